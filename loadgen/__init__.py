@@ -1,0 +1,1 @@
+"""Scenarios, the workloads that they describe, trace files and the Locust users."""

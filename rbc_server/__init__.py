@@ -1,0 +1,1 @@
+"""The central server that counts which backend blocks the slow requests."""

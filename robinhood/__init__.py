@@ -1,0 +1,1 @@
+"""Caching middleware that moves memory to the backend that blocks your slowest requests."""

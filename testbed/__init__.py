@@ -1,0 +1,1 @@
+"""Experiments: the simulator, the live testbed and their reports."""
