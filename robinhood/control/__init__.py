@@ -1,0 +1,1 @@
+"""The control plane: blame, counting, allocation policies, and the controller that applies them. Internal."""

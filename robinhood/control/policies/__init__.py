@@ -1,0 +1,9 @@
+"""Allocation policies. To add one, write its file and register it here."""
+
+from robinhood.control.policies.base import Policy
+from robinhood.control.policies.robinhood import RobinHood
+from robinhood.control.policies.shared import Shared
+from robinhood.control.policies.static import Static
+
+POLICIES: dict[str, type[Policy]] = {"robinhood": RobinHood, "shared": Shared, "static": Static}
+DEFAULT_POLICY = "robinhood"
