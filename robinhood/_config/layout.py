@@ -1,0 +1,96 @@
+"""Where everything lives on an app server. The controller and the workers work it out alike from the configuration."""
+
+import hashlib
+import math
+import os
+import re
+import stat
+
+from msgspec import Struct
+
+from robinhood._config.schema import BackendConfig, Config
+from robinhood._errors import ConfigError
+from robinhood.control.policies import POLICIES
+
+SHARED_PARTITION = "shared"
+
+# The shortest limit among the systems that we run on (macOS).
+_MAX_SOCKET_PATH_BYTES = 103
+
+
+class PartitionLayout(Struct, frozen=True):
+    name: str
+    backends: tuple[str, ...]
+    # "host:port" or a socket's path; empty for the embedded store.
+    address: str
+    # Whether the controller starts the server, or attaches to one that is already there.
+    managed: bool
+    start_bytes: int | None
+    min_bytes: int
+    max_bytes: float
+
+
+def partition_name(config: Config, backend: str) -> str:
+    """The partition that holds a backend's entries. Backends at one address share it."""
+    settings = config.backends.get(backend, BackendConfig())
+    if settings.address is not None:
+        name, first = next(item for item in config.backends.items() if item[1].address == settings.address)
+        return first.partition or name
+    if POLICIES[config.policy].single_partition:
+        return SHARED_PARTITION
+    return settings.partition or backend
+
+
+def partitions(config: Config) -> dict[str, PartitionLayout]:
+    """The partitions of the configured backends. Backends that share one add up their floors and ceilings."""
+    members: dict[str, dict[str, BackendConfig]] = {}
+    for backend, settings in config.backends.items():
+        members.setdefault(partition_name(config, backend), {})[backend] = settings
+    return {name: _layout(config, name, backends) for name, backends in members.items()}
+
+
+def controller_socket(config: Config) -> str:
+    return _socket_path(config, "controller.sock")
+
+
+def runtime_dir_is_private(config: Config) -> bool:
+    """Whether the folder exists and is closed to strangers. Entries are unpickled, so its sockets must be our own."""
+    try:
+        link, folder = os.lstat(config.runtime_dir), os.stat(config.runtime_dir)
+    except OSError:
+        return False
+    groups = {os.getegid(), *os.getgroups()}
+    ours = all(info.st_uid in (0, os.geteuid()) or info.st_gid in groups for info in (link, folder))
+    return ours and not folder.st_mode & stat.S_IWOTH
+
+
+def _layout(config: Config, name: str, backends: dict[str, BackendConfig]) -> PartitionLayout:
+    settings = backends.values()
+    addresses = {backend.address for backend in settings}
+    if len(addresses) > 1:
+        raise ConfigError(f"backends {', '.join(backends)} share the partition {name!r}, so they need the same address")
+    address = addresses.pop()
+    if address is not None and config.store == "memory":
+        raise ConfigError(f'backends.{next(iter(backends))}.address: store = "memory" has no server to attach to')
+    sized = any(backend.memory_bytes is not None for backend in settings) and name != SHARED_PARTITION
+    return PartitionLayout(
+        name=name,
+        backends=tuple(backends),
+        address=address or ("" if config.store == "memory" else _socket_path(config, f"{_file_stem(name)}.sock")),
+        managed=address is None,
+        start_bytes=sum(backend.memory_bytes or 0 for backend in settings) if sized else None,
+        min_bytes=sum(backend.min_bytes for backend in settings),
+        max_bytes=sum(math.inf if backend.max_bytes is None else backend.max_bytes for backend in settings),
+    )
+
+
+def _file_stem(name: str) -> str:
+    readable = re.sub(r"[^A-Za-z0-9_]", "_", name)[:16]
+    return f"{readable}-{hashlib.sha256(name.encode()).hexdigest()[:8]}"
+
+
+def _socket_path(config: Config, file: str) -> str:
+    path = os.path.join(config.runtime_dir, file)
+    if len(os.fsencode(path)) > _MAX_SOCKET_PATH_BYTES:
+        raise ConfigError(f"runtime_dir: a socket's path is at most {_MAX_SOCKET_PATH_BYTES} bytes; {path} is longer")
+    return path

@@ -1,0 +1,60 @@
+"""Read a configuration from a file and the environment, or from keyword arguments."""
+
+import hashlib
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from robinhood._config.schema import Config
+from robinhood._errors import ConfigError
+from robinhood._settings import build, read_toml
+
+ENV_PREFIX = "ROBINHOOD_"
+
+# Not $TMPDIR: the controller and the workers must agree on it whatever their environments.
+_RUNTIME_ROOT = "/tmp"
+
+
+def load_config(path: str | os.PathLike[str], environ: Mapping[str, str] = os.environ) -> Config:
+    """Read a file. `ROBINHOOD_MEMORY` overrides `memory`; `ROBINHOOD_BACKENDS__ADS__TTL`, `backends.ads.ttl`."""
+    table = read_toml(path)
+    origins = {}
+    for variable, text in sorted(environ.items()):
+        keys = variable.removeprefix(ENV_PREFIX).lower().split("__")
+        # Kubernetes sets ROBINHOOD_PORT and the like for a Service of that name, so other variables are no mistake.
+        if variable.startswith(ENV_PREFIX) and keys[0] in Config.__struct_encode_fields__ and text:
+            origins[_override(table, keys, _env_value(variable, text))] = f"${variable}"
+    config = build(Config, table, str(path), origins)
+    file = Path(path).resolve()
+    digest = hashlib.sha256(os.fsencode(file)).hexdigest()[:12]
+    runtime_dir = config.runtime_dir or f"{_RUNTIME_ROOT}/robinhood-{os.getuid()}-{digest}"
+    return msgspec.structs.replace(config, runtime_dir=os.path.normpath(file.parent / runtime_dir))
+
+
+def build_config(table: Mapping[str, Any], source: str) -> Config:
+    """Check settings that were given in code, under the keys of the file. The environment plays no part."""
+    return build(Config, table, source)
+
+
+def _env_value(variable: str, text: str) -> object:
+    if not (text.startswith("[") and text.endswith("]")):
+        return text
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        raise ConfigError(f'${variable}: expected a TOML list such as ["a:7400", "b:7400"]') from None
+
+
+def _override(table: dict[str, Any], keys: list[str], value: object) -> tuple[str, ...]:
+    """Set a nested key, keeping the file's spelling of it, since a variable's name has no lower case or hyphen."""
+    key = next((known for known in table if known.lower().replace("-", "_") == keys[0]), keys[0])
+    if len(keys) == 1:
+        table[key] = value
+        return (key,)
+    if not isinstance(table.get(key), dict):
+        table[key] = {}
+    return (key, *_override(table[key], keys[1:], value))

@@ -1,0 +1,43 @@
+"""Names and addresses: the settings that are text with a shape."""
+
+import re
+from typing import Annotated
+
+MAX_NAME_CHARS = 128
+MAX_BACKENDS = 1024
+
+_HOST_PORT = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|([^\s:/\[\]]+)):([0-9]{1,5})")
+
+
+def parse_name(value: object) -> str:
+    """The name of an application, backend, partition, site or replica. Any printable text will do."""
+    if not isinstance(value, str) or not value.isprintable() or not 0 < len(value) <= MAX_NAME_CHARS:
+        raise ValueError(f"a name is 1 to {MAX_NAME_CHARS} printable characters, got {value!r:.200}")
+    return value
+
+
+def split_host_port(value: object) -> tuple[str, int]:
+    match = _HOST_PORT.fullmatch(value.strip()) if isinstance(value, str) else None
+    if match is None or int(match[3]) > 65535:
+        raise ValueError(f'expected "host:port" or "[IPv6 address]:port", got {value!r}')
+    return match[1] or match[2], int(match[3])
+
+
+def parse_host_port(value: object) -> str:
+    split_host_port(value)
+    return str(value).strip()
+
+
+def parse_address(value: object) -> str:
+    """A cache server's address: "host:port", or the absolute path of a Unix socket."""
+    if isinstance(value, str) and value.removeprefix("unix:").startswith("/"):
+        return value.removeprefix("unix:")
+    try:
+        return parse_host_port(value)
+    except ValueError:
+        raise ValueError(f'expected "host:port" or the absolute path of a socket, got {value!r}') from None
+
+
+Name = Annotated[str, parse_name]
+HostPort = Annotated[str, parse_host_port]
+Address = Annotated[str, parse_address]

@@ -1,0 +1,88 @@
+"""The top level of the configuration file, and its `[backends.NAME]` tables."""
+
+from typing import Annotated, Literal
+
+from msgspec import field
+
+from robinhood._config.client import ClientConfig, Freshness, InvalidationConfig
+from robinhood._config.control import ControllerConfig, SecurityConfig
+from robinhood._config.names import MAX_BACKENDS, Address, HostPort, Name, parse_name
+from robinhood._config.routing import RoutingConfig
+from robinhood._settings import Settings, choose
+from robinhood._units import Duration, Share, Size
+from robinhood.control.counting import DEFAULT_BAND
+from robinhood.control.policies import DEFAULT_POLICY, POLICIES
+from robinhood.control.policies.base import DEFAULT_TAX
+from robinhood.eviction import DEFAULT_EVICTION, EVICTIONS
+
+FORMAT_VERSION = 1
+MIN_INTERVAL_S = 0.05
+
+
+def _parse_version(value: object) -> int:
+    if str(value) != str(FORMAT_VERSION):
+        raise ValueError(f"this release reads version {FORMAT_VERSION}, not {value!r}; upgrade RobinHood")
+    return FORMAT_VERSION
+
+
+def _parse_policy(value: object) -> str:
+    return choose(value, POLICIES)
+
+
+def _parse_eviction(value: object) -> str:
+    return choose(value, EVICTIONS)
+
+
+class BackendConfig(Freshness, frozen=True):
+    address: Address | None = None
+    partition: Name | None = None
+    memory_bytes: Size | None = field(default=None, name="memory")
+    min_bytes: Size = field(default=0, name="min_memory")
+    max_bytes: Size | None = field(default=None, name="max_memory")
+
+    def __post_init__(self) -> None:
+        sizes = [size for size in (self.min_bytes, self.memory_bytes, self.max_bytes) if size is not None]
+        if sizes != sorted(sizes):
+            raise ValueError("min_memory, memory and max_memory must be in rising order")
+
+
+class Config(Settings, frozen=True):
+    version: Annotated[int, _parse_version] = FORMAT_VERSION
+    app: Name = "default"
+    # Optional here because a router needs no cache; see `budget_bytes`.
+    memory_bytes: Size | None = field(default=None, name="memory")
+    store: Literal["memcached", "memory", "redis"] = "memcached"
+    eviction: Annotated[str, _parse_eviction] = DEFAULT_EVICTION
+    policy: Annotated[str, _parse_policy] = DEFAULT_POLICY
+    mode: Literal["control", "observe"] = "control"
+    slo_s: Duration | None = field(default=None, name="slo")
+    interval_s: Duration = field(default=5.0, name="interval")
+    tax: Share = DEFAULT_TAX
+    band: tuple[float, float] = DEFAULT_BAND
+    rbc_servers: tuple[HostPort, ...] = field(default=(), name="rbc_server")
+    runtime_dir: str = ""
+    backends: dict[str, BackendConfig] = field(default_factory=dict)
+    client: ClientConfig = ClientConfig()
+    invalidation: InvalidationConfig = InvalidationConfig()
+    controller: ControllerConfig = ControllerConfig()
+    security: SecurityConfig = SecurityConfig()
+    routing: RoutingConfig = field(default_factory=RoutingConfig)
+
+    def __post_init__(self) -> None:
+        if self.memory_bytes == 0 or (self.memory_bytes is None and not self.routing.components):
+            raise ValueError('memory: give the budget for all partitions together, such as memory = "512MB"')
+        if self.interval_s < MIN_INTERVAL_S:
+            raise ValueError(f"interval: must be at least {MIN_INTERVAL_S * 1000:.0f}ms")
+        if self.slo_s == 0:
+            raise ValueError("slo: must be above zero; leave it out to run without one")
+        if not 0 <= self.band[0] < self.band[1] <= 100:
+            raise ValueError(f"band: expected two rising percentiles such as {list(DEFAULT_BAND)}")
+        if len(self.backends) > MAX_BACKENDS:
+            raise ValueError(f"backends: {len(self.backends):,} is over the limit of {MAX_BACKENDS:,}")
+        for name in self.backends:
+            parse_name(name)
+
+    @property
+    def budget_bytes(self) -> int:
+        """The memory for all partitions together: none in a file that only routes."""
+        return self.memory_bytes or 0
