@@ -1,0 +1,1 @@
+"""What an app server needs in order to hand its observations to other tools. Internal."""
