@@ -29,8 +29,8 @@ S = TypeVar("S", bound=Settings)
 
 
 class _BadKeyError(Exception):
-    def __init__(self, path: _Path, problem: str) -> None:
-        self.path, self.problem = path, problem
+    def __init__(self, path: _Path, problem: str, *, unknown: bool = False) -> None:
+        self.path, self.problem, self.unknown = path, problem, unknown
 
 
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -48,6 +48,8 @@ def build(schema: type[S], table: Mapping[str, Any], source: str, origins: Mappi
         return cast(S, _convert(schema, table, ()))
     except _BadKeyError as bad:
         depth = len(bad.path)
+        if bad.unknown and depth > 1 and bad.path[-1].lower() in schema.__struct_encode_fields__:
+            bad.problem = "unknown key; to set it for the whole file, move it above the first table"
         elsewhere = (origin for path, origin in (origins or {}).items() if depth and path[:depth] == bad.path)
         where = [next(elsewhere, source), ".".join(bad.path)]
         raise ConfigError(": ".join([*filter(None, where), bad.problem])) from None
@@ -93,10 +95,11 @@ def _table(value: object, path: _Path) -> Mapping[str, Any]:
 def _struct(schema: type[S], table: Mapping[str, Any], path: _Path) -> S:
     fields = {field.encode_name: field for field in msgspec.structs.fields(schema)}
     values = {}
-    for key, value in table.items():
+    # A file of a later version should be refused for that, not for its first new key.
+    for key, value in sorted(table.items(), key=lambda item: item[0].lower() != "version"):
         field = fields.get(key.lower())
         if field is None:
-            raise _BadKeyError((*path, key), f"unknown key; {nearest(key, fields)}")
+            raise _BadKeyError((*path, key), f"unknown key; {nearest(key, fields)}", unknown=True)
         if field.name in values:
             raise _BadKeyError((*path, key), "given twice")
         values[field.name] = _convert(field.type, value, (*path, field.encode_name))

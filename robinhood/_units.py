@@ -14,6 +14,7 @@ _SIZES = {"": 1, "b": 1} | {
     for suffix in ("", "b", "i", "ib")
 }
 _DURATIONS = {"": 1, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+_LARGEST = 2**62
 _QUANTITY = re.compile(r"\s*(\d+\.?\d*(?:e[-+]?\d+)?|\.\d+)\s*(\S*)\s*", re.ASCII)
 
 
@@ -52,7 +53,7 @@ def _quantity(value: object, units: Mapping[str, float], expected: str) -> float
         amount = value
     elif isinstance(value, str) and (match := _QUANTITY.fullmatch(value.lower())) and match[2] in units:
         amount = float(match[1]) * units[match[2]]
-    if not 0 <= amount < math.inf:
+    if not 0 <= amount <= _LARGEST:
         raise ValueError(f"expected {expected}, got {value!r}")
     return float(amount)
 

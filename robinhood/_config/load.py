@@ -1,5 +1,6 @@
 """Read a configuration from a file and the environment, or from keyword arguments."""
 
+import difflib
 import hashlib
 import os
 import tomllib
@@ -25,8 +26,7 @@ def load_config(path: str | os.PathLike[str], environ: Mapping[str, str] = os.en
     origins = {}
     for variable, text in sorted(environ.items()):
         keys = variable.removeprefix(ENV_PREFIX).lower().split("__")
-        # Kubernetes sets ROBINHOOD_PORT and the like for a Service of that name, so other variables are no mistake.
-        if variable.startswith(ENV_PREFIX) and keys[0] in Config.__struct_encode_fields__ and text:
+        if variable.startswith(ENV_PREFIX) and _meant_for_us(keys[0]) and text:
             origins[_override(table, keys, _env_value(variable, text))] = f"${variable}"
     config = build(Config, table, str(path), origins)
     file = Path(path).resolve()
@@ -38,6 +38,12 @@ def load_config(path: str | os.PathLike[str], environ: Mapping[str, str] = os.en
 def build_config(table: Mapping[str, Any], source: str) -> Config:
     """Check settings that were given in code, under the keys of the file. The environment plays no part."""
     return build(Config, table, source)
+
+
+def _meant_for_us(key: str) -> bool:
+    """A setting, or a slip for one. Others are no mistake: Kubernetes sets ROBINHOOD_PORT for a Service so named."""
+    known = Config.__struct_encode_fields__
+    return any(abs(len(key) - len(close)) < 2 for close in difflib.get_close_matches(key, known, cutoff=0.8))
 
 
 def _env_value(variable: str, text: str) -> object:

@@ -9,7 +9,7 @@ from robinhood._config.control import ControllerConfig, SecurityConfig
 from robinhood._config.names import MAX_BACKENDS, Address, HostPort, Name, parse_name
 from robinhood._config.routing import RoutingConfig
 from robinhood._settings import Settings, choose
-from robinhood._units import Duration, Share, Size
+from robinhood._units import KB, Duration, Share, Size
 from robinhood.control.counting import DEFAULT_BAND
 from robinhood.control.policies import DEFAULT_POLICY, POLICIES
 from robinhood.control.policies.base import DEFAULT_TAX
@@ -69,8 +69,10 @@ class Config(Settings, frozen=True):
     routing: RoutingConfig = field(default_factory=RoutingConfig)
 
     def __post_init__(self) -> None:
-        if self.memory_bytes == 0 or (self.memory_bytes is None and not self.routing.components):
+        if self.memory_bytes is None and not self.routing.components:
             raise ValueError('memory: give the budget for all partitions together, such as memory = "512MB"')
+        if self.memory_bytes is not None and self.memory_bytes <= KB:
+            raise ValueError(f'memory: {self.memory_bytes} bytes hold nothing; give a unit, such as "512MB"')
         if self.interval_s < MIN_INTERVAL_S:
             raise ValueError(f"interval: must be at least {MIN_INTERVAL_S * 1000:.0f}ms")
         if self.slo_s == 0:
