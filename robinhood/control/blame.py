@@ -1,30 +1,43 @@
 """Which backend blocked a request.
 
-Walk back from the end of the request. The wait that ends last is on the critical path. From where it starts, the wait
-that was then the last to end is on the path too, and so on back to the beginning. The backend with the most time on
-that path is blamed. For queries that start together this is the paper's rule, the slowest query; for queries in
-sequence it is the backend whose misses add up to the most.
+Walk back from the end of the request. The wait that ends last is on the critical path. Before it comes the wait that
+ended just as it started; failing that, one that was under way at that moment; failing that, the last one to end. So on
+back to the beginning. The backend with the most time on that path is blamed. For queries that start together this is
+the paper's rule, the slowest query; for queries in sequence it is the backend whose misses add up to the most.
 """
 
+import math
 from collections.abc import Hashable, Sequence
 from operator import itemgetter
 from typing import TypeVar
 
 B = TypeVar("B", bound=Hashable)
 
-# Parallel queries never start at quite the same moment. A wait that overlaps the next one on the path by less than this
-# share of its own length counts as coming before it; more, and it ran beside it.
-_MAX_OVERLAP = 0.1
+# One wait hands over to the next when it ends this close to the other's start, as a share of its own length.
+_HANDOVER = 0.1
 
 
 def critical_path(waits: Sequence[tuple[B, float, float]]) -> list[tuple[B, float, float]]:
     """The (backend, start, end) waits that held the request up, latest first, cut so that none overlaps another."""
-    path: list[tuple[B, float, float]] = []
-    cursor = float("inf")
-    for backend, start, end in sorted(waits, key=itemgetter(2), reverse=True):
-        if end - cursor <= _MAX_OVERLAP * (end - start):
-            path.append((backend, start, min(end, cursor)))
-            cursor = start
+    pending = sorted(waits, key=itemgetter(2))
+    path = [pending.pop()] if pending else []
+    # Of the waits that were still under way where the path so far begins, the one that started first.
+    beside = None
+    while pending or beside:
+        cursor = path[-1][1]
+        gap, slack = math.inf, 0.0
+        if pending:
+            _, start, end = pending[-1]
+            gap, slack = cursor - end, _HANDOVER * (end - start)
+        if gap < -slack:
+            overlapping = pending.pop()
+            if overlapping[1] < (beside[1] if beside else cursor):
+                beside = overlapping
+            continue
+        backend, start, end = beside if beside and gap > slack else pending.pop()
+        path.append((backend, start, min(end, cursor)))
+        if beside and beside[1] >= start:
+            beside = None
     return path
 
 
