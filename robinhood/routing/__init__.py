@@ -1,0 +1,1 @@
+"""Send each call to the best replica of a component."""
