@@ -1,0 +1,17 @@
+"""A backend's queue, in virtual time. Live backends call these functions, and the simulator compiles them."""
+
+import heapq
+
+
+def work_s(load_time_s: float, key_time_s: float, keys: int, variation: float, exponential: float) -> float:
+    """The work in a load of `keys` keys at full capacity. `exponential` is a random draw with mean 1."""
+    return (load_time_s + key_time_s * keys) * (1 - variation + variation * exponential)
+
+
+def serve(free_at_s: list[float], now_s: float, service_s: float, max_wait_s: float) -> float:
+    """Queue a load, and return when it ends. `free_at_s` is a heap of the times at which the workers fall idle."""
+    start_s = max(now_s, free_at_s[0])
+    if start_s - now_s > max_wait_s:
+        return now_s + max_wait_s
+    heapq.heapreplace(free_at_s, start_s + service_s)
+    return start_s + service_s
