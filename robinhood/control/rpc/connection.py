@@ -1,0 +1,165 @@
+"""A controller's connection to one RBC server. Every call has a deadline, and none raises."""
+
+import threading
+import time
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import grpc
+import structlog
+from google.protobuf.message import Message
+
+from robinhood.control.rpc import protocol
+from robinhood.control.rpc import rbc_pb2 as pb
+from robinhood.control.rpc.credentials import Credentials
+
+M = TypeVar("M", bound=Message)
+
+COUNTS_DEADLINE_S = 1.0
+# Nothing waits for these calls, so they can outlast a hiccup.
+_BACKGROUND_DEADLINE_S = 3.0
+_MAX_PENDING_CALLS = 64
+_REWATCH_S = 0.5
+_REPEAT_WARNING_S = 60.0
+# The server is well, and turned down this one message.
+_REFUSALS = (grpc.StatusCode.INVALID_ARGUMENT, grpc.StatusCode.RESOURCE_EXHAUSTED)
+_HINTS = {
+    grpc.StatusCode.UNAUTHENTICATED: "check security.token_file",
+    grpc.StatusCode.UNIMPLEMENTED: f"it does not serve {protocol.SERVICE}: check the address and its release",
+    grpc.StatusCode.UNAVAILABLE: "check that it runs, and that both sides agree on TLS",
+}
+_OPTIONS = [
+    # By default gRPC backs off for up to two minutes, and looks a name up only every 30 s.
+    ("grpc.initial_reconnect_backoff_ms", 100),
+    ("grpc.max_reconnect_backoff_ms", 2000),
+    ("grpc.min_reconnect_backoff_ms", 2000),
+    ("grpc.dns_min_time_between_resolutions_ms", 1000),
+    ("grpc.keepalive_time_ms", protocol.KEEPALIVE_MS),
+    ("grpc.keepalive_timeout_ms", protocol.KEEPALIVE_MS),
+    ("grpc.http2.ping_timeout_ms", protocol.KEEPALIVE_MS),
+    ("grpc.http2.max_pings_without_data", 0),
+    ("grpc.max_receive_message_length", protocol.MAX_MESSAGE_BYTES),
+    # $http_proxy is there for the application's traffic.
+    ("grpc.enable_http_proxy", 0),
+    ("grpc.use_local_subchannel_pool", 1),
+]
+
+_log = structlog.get_logger()
+
+
+class Connection:
+    def __init__(self, address: str, credentials: Credentials) -> None:
+        self.address = address
+        # Whether the last call failed. Calls in the background carry on, and the first to succeed clears it.
+        self.failing = False
+        self.sample_shift = 0
+        self._channel = _open_channel(address, credentials)
+        self._metadata = tuple(("authorization", f"Bearer {token}") for token in credentials.tokens[:1])
+        self._report = self._method(protocol.REPORT, pb.Receipt)
+        self._publish = self._method(protocol.PUBLISH, pb.Receipt)
+        self._get_counts = self._method(protocol.GET_COUNTS, pb.Counts)
+        self._pending: set[grpc.Future[Any]] = set()
+        self._closed = threading.Event()
+        self._warn_after_s = 0.0
+
+    def report(self, batch: pb.Batch) -> None:
+        self._start(self._report, batch)
+
+    def publish(self, status: pb.Status) -> None:
+        self._start(self._publish, status)
+
+    def counts(self, request: pb.CountsRequest) -> pb.Counts | None:
+        """Ask and wait. A server that is failing is only probed, so that it delays one round and no more."""
+        if self.failing:
+            self._start(self._get_counts, request)
+            return None
+        deadline_s = time.monotonic() + COUNTS_DEADLINE_S
+        # The answer should include the reports that are on their way.
+        self.flush(COUNTS_DEADLINE_S / 2)
+        try:
+            return self._get_counts(request, timeout=deadline_s - time.monotonic(), metadata=self._metadata)
+        except grpc.RpcError as error:
+            self._failed(error)
+        except ValueError:  # Another thread has closed the channel.
+            pass
+        return None
+
+    def watch_routes(self, sender: pb.Sender, on_plan: Callable[[bytes], None]) -> None:
+        """Follow the server's route plans until the connection is closed."""
+        watch = self._channel.unary_stream(_path(protocol.WATCH_ROUTES), _serialize, pb.Routes.FromString)
+        while not self._closed.is_set():
+            try:
+                for routes in watch(sender, metadata=self._metadata):
+                    on_plan(routes.plan)
+            except (grpc.RpcError, ValueError):
+                pass  # The other calls tell of the server's health.
+            self._closed.wait(_REWATCH_S)
+
+    def flush(self, timeout_s: float) -> None:
+        deadline_s = time.monotonic() + timeout_s
+        for call in self._pending.copy():
+            try:
+                call.exception(max(0.0, deadline_s - time.monotonic()))
+            except (grpc.FutureTimeoutError, grpc.FutureCancelledError):
+                return
+
+    def close(self) -> None:
+        self._closed.set()
+        self._channel.close()
+
+    def _method(self, name: str, reply: type[M]) -> "grpc.UnaryUnaryMultiCallable[Message, M]":
+        return self._channel.unary_unary(_path(name), _serialize, reply.FromString)
+
+    def _start(self, method: "grpc.UnaryUnaryMultiCallable[Message, Any]", request: Message) -> None:
+        if len(self._pending) >= _MAX_PENDING_CALLS:
+            return
+        try:
+            call = method.future(request, timeout=_BACKGROUND_DEADLINE_S, metadata=self._metadata)
+        except ValueError:  # Another thread has closed the channel.
+            return
+        self._pending.add(call)
+        call.add_done_callback(self._finished)
+
+    def _finished(self, call: "grpc.Future[Any]") -> None:
+        try:
+            reply = call.result()
+        except grpc.RpcError as error:
+            self._failed(error)
+        except grpc.FutureCancelledError:
+            pass
+        else:
+            if isinstance(reply, pb.Receipt):
+                self.sample_shift = min(reply.sample_shift, protocol.MAX_SAMPLE_SHIFT)
+            if self.failing:
+                self.failing = False
+                _log.info("rbc_server_back", server=self.address)
+        self._pending.discard(call)
+
+    def _failed(self, error: grpc.RpcError) -> None:
+        code, now_s = error.code(), time.monotonic()
+        if self._closed.is_set():
+            return
+        if code not in _REFUSALS:
+            if not self.failing:
+                _log.warning("rbc_server_lost", server=self.address, error=error.details(), hint=_HINTS.get(code))
+            self.failing = True
+        elif now_s >= self._warn_after_s:
+            self._warn_after_s = now_s + _REPEAT_WARNING_S
+            _log.warning("rbc_server_refused", server=self.address, error=error.details())
+
+
+def _open_channel(address: str, credentials: Credentials) -> grpc.Channel:
+    # Without a scheme, gRPC would read a host called "unix" or "dns" as one.
+    target = f"dns:///{address}"
+    if credentials.ca_pem is None and credentials.cert_pem is None:
+        return grpc.insecure_channel(target, _OPTIONS)
+    tls = grpc.ssl_channel_credentials(credentials.ca_pem, credentials.key_pem, credentials.cert_pem)
+    return grpc.secure_channel(target, tls, _OPTIONS)
+
+
+def _path(method: str) -> str:
+    return f"/{protocol.SERVICE}/{method}"
+
+
+def _serialize(message: Message) -> bytes:
+    return message.SerializeToString()
