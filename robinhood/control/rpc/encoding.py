@@ -10,7 +10,7 @@ from robinhood._config.names import MAX_BACKENDS
 from robinhood._wire import NOBODY, Counts, QuerySpan, Timeline, Traffic, WorkerReport, merge_traffic
 from robinhood.control.rpc import protocol
 from robinhood.control.rpc import rbc_pb2 as pb
-from robinhood.control.rpc.messages import Status
+from robinhood.control.rpc.messages import PartitionStatus, Status
 
 # The backend ids among the 16-bit quarters of a run of reports.
 _BACKEND_IDS = slice(1, None, 4)
@@ -47,24 +47,9 @@ def encode_batches(sender: pb.Sender, reports: Sequence[WorkerReport], sample_sh
     # Sampled timelines are for recordings. The server shows only slow requests.
     timelines = [t for report in reports for t in report.timelines if t.reason != "sampled"]
     batches[0].timelines.extend(map(_encode_timeline, timelines[-protocol.MAX_BATCH_TIMELINES :]))
-    batches[0].traffic.extend(encode_traffic(merge_traffic(report.traffic for report in reports))[:MAX_BACKENDS])
+    batches[0].traffic.extend(_encode_traffic(merge_traffic(report.traffic for report in reports))[:MAX_BACKENDS])
     batches[0].dropped = min(sum(report.dropped for report in reports), _MAX_UINT32)
     return batches
-
-
-def encode_traffic(traffic: Mapping[str, Traffic]) -> list[pb.Traffic]:
-    return [
-        pb.Traffic(
-            backend=backend,
-            hits=seen.hits,
-            misses=seen.misses,
-            shadow_hits=seen.shadow_hits,
-            errors=seen.errors,
-            load_buckets=list(seen.loads),
-            loads=list(seen.loads.values()),
-        )
-        for backend, seen in traffic.items()
-    ]
 
 
 def encode_status(sender: pb.Sender, config: Config, status: Status) -> pb.Status:
@@ -86,6 +71,25 @@ def encode_status(sender: pb.Sender, config: Config, status: Status) -> pb.Statu
         partitions=partitions,
         reason=status.reason[: protocol.MAX_TEXT_CHARS],
         moved_bytes=int(status.moved_bytes),
+    )
+
+
+def decode_status(status: pb.Status) -> Status:
+    partitions = (
+        PartitionStatus(p.name, tuple(p.backends), p.limit_bytes, p.used_bytes, p.target_bytes, p.futile)
+        for p in status.partitions
+    )
+    return Status(tuple(partitions), status.reason, status.moved_bytes)
+
+
+def encode_counts(counts: Counts) -> pb.Counts:
+    return pb.Counts(
+        requests=counts.requests,
+        window_s=counts.window_s,
+        p50_ms=counts.p50_ms,
+        p99_ms=counts.p99_ms,
+        blocking=counts.blocking,
+        traffic=_encode_traffic(counts.traffic),
     )
 
 
@@ -133,6 +137,21 @@ def _bundle(payloads: Iterable[bytes]) -> Iterator[list[bytes]]:
         bundle.append(payload)
     if bundle:
         yield bundle
+
+
+def _encode_traffic(traffic: Mapping[str, Traffic]) -> list[pb.Traffic]:
+    return [
+        pb.Traffic(
+            backend=backend,
+            hits=seen.hits,
+            misses=seen.misses,
+            shadow_hits=seen.shadow_hits,
+            errors=seen.errors,
+            load_buckets=list(seen.loads),
+            loads=list(seen.loads.values()),
+        )
+        for backend, seen in traffic.items()
+    ]
 
 
 def _encode_timeline(timeline: Timeline) -> pb.Timeline:
