@@ -112,6 +112,8 @@ class Replay(Workload):
                     keys += _hashes(name, batch.keys)
                     sizes_bytes += batch.sizes_bytes
                     ops += batch.ops
+            if not request.stages:
+                batches.append((0, 0, len(keys), 0))
             first_batch.append(len(batches))
         backend, stages, first_query, queries = np.array(batches, np.int64).reshape(-1, 4).T.copy()
         return Chunk(

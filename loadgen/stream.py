@@ -41,7 +41,7 @@ class Request(NamedTuple):
 class Chunk(NamedTuple):
     """Some thousands of requests in order of arrival."""
 
-    # For each request. Its batches are those from `first_batch[i]` up to `first_batch[i + 1]`, in order of stage.
+    # For each request. Its batches, at least one, are from `first_batch[i]` up to `first_batch[i + 1]`, by stage.
     arrival_s: NDArray[np.float64]
     app_server: NDArray[np.int64]
     first_batch: NDArray[np.int64]

@@ -1,0 +1,129 @@
+"""The RBC server and every app server's controller, without their sockets.
+
+Counting, the policies and the rounding to pages are the live controller's own code.
+"""
+
+import math
+from collections import deque
+
+import numpy as np
+from numpy.typing import NDArray
+
+from loadgen.scenario import Scenario
+from robinhood._config.layout import SHARED_PARTITION
+from robinhood._errors import ConfigError
+from robinhood._units import MB, format_size
+from robinhood._wire import Counts, Traffic
+from robinhood.control import budget, counting
+from robinhood.control.partitions import slabs
+from robinhood.control.policies import POLICIES
+from robinhood.control.policies.base import Partition, Policy, Round
+from robinhood.control.policies.static import Static
+from robinhood.control.shadow import SHADOW_SHARE
+from testbed.simulator.caches import Caches
+from testbed.simulator.tally import Tally
+
+
+def least_bytes(scenario: Scenario) -> int:
+    """The smallest share of the budget that the scenario's store allows for a partition."""
+    return slabs.MIN_CLASSES * slabs.PAGE_BYTES if scenario.store == "memcached" else 1024
+
+
+def check_memory(scenario: Scenario, policy: str) -> None:
+    partitions = 1 if POLICIES[policy].single_partition else len(scenario.backends)
+    if (needed := partitions * least_bytes(scenario)) > scenario.memory_bytes:
+        raise ConfigError(
+            f"memory: {format_size(scenario.memory_bytes)} is too small for {partitions} partition(s) under {policy}; "
+            f'store = "{scenario.store}" needs {format_size(needed)}'
+        )
+
+
+class Counter:
+    """The RBC server: the recent reports of all app servers."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._backends, self._interval_s = list(scenario.backends), scenario.interval_s
+        self._batches: deque[tuple[float, NDArray[np.uint64]]] = deque()
+
+    def add(self, sent_s: float, reports: NDArray[np.uint64]) -> None:
+        self._batches.appendleft((sent_s, reports))
+
+    def counts(self, now_s: float, tally: Tally) -> Counts:
+        # Rounding keeps the start of this interval from seeming a hair older than the interval.
+        ages = ((round(now_s - sent_s, 9), len(reports)) for sent_s, reports in self._batches)
+        _, window_s = counting.window(ages, round(self._interval_s, 9))
+        while self._batches and round(now_s - self._batches[-1][0], 9) > window_s:
+            self._batches.pop()
+        ordered = np.sort(np.concatenate([np.empty(0, np.uint64), *(reports for _, reports in self._batches)]))
+        return counting.count(ordered.data, self._backends, counting.DEFAULT_BAND, window_s, self._traffic(tally))
+
+    def _traffic(self, tally: Tally) -> dict[str, Traffic]:
+        traffic = [Traffic(*lookups) for lookups in tally.lookups.sum(axis=0).tolist()]
+        backends, buckets = np.nonzero(tally.loads)
+        loads = tally.loads[backends, buckets]
+        for backend, bucket, count in zip(backends.tolist(), buckets.tolist(), loads.tolist(), strict=True):
+            traffic[backend].loads[bucket] = count
+        return dict(zip(self._backends, traffic, strict=True))
+
+
+class Controllers:
+    """Each app server's policy, and the caches that they resize."""
+
+    def __init__(self, scenario: Scenario, policy: type[Policy], seed: int) -> None:
+        self._scenario = scenario
+        self._policies = [policy() for _ in range(scenario.app_servers)]
+        start = {SHARED_PARTITION: scenario.memory_bytes} if policy.single_partition else scenario.start_bytes()
+        self.partitions = list(start)
+        shadow_bytes = round(SHADOW_SHARE * scenario.memory_bytes) if policy.needs_shadow_hits else 0
+        self.caches = Caches(scenario, len(start), shadow_bytes, seed)
+        self._least_bytes = (
+            slabs.MIN_LIMIT_BYTES if self.caches.paged else min(MB, scenario.memory_bytes / len(start) / 4)
+        )
+        bounds = dict.fromkeys(start, (self._least_bytes, math.inf))
+        # The policies' answers, and the limits that come of them, by app server.
+        self.shares = [budget.spread(scenario.memory_bytes, start, bounds)] * scenario.app_servers
+        self.limits_bytes = np.zeros((scenario.app_servers, len(start)), np.int64)
+        self.futile: frozenset[str] = frozenset()
+        self._resize()
+
+    def decide(self, counts: Counts, tally: Tally) -> None:
+        scenario, caches = self._scenario, self.caches
+        fleet = [counts.traffic.get(name) or Traffic() for name in self.partitions]
+        blocking = [counts.blocking.get(name, 0) for name in self.partitions]
+        used, classes, lookups = caches.used_bytes().tolist(), caches.classes_in_use().tolist(), tally.lookups.tolist()
+        for server, policy in enumerate(self._policies):
+            partitions = []
+            for column, (name, share) in enumerate(self.shares[server].items()):
+                floor = min(share, slabs.floor_bytes(classes[server][column]) if caches.paged else self._least_bytes)
+                filled, local = min(used[server][column], share), Traffic(*lookups[server][column])
+                partitions.append(
+                    Partition(name, share, filled, floor, math.inf, blocking[column], local, fleet[column])
+                )
+            decision = policy.decide(
+                Round(
+                    partitions,
+                    scenario.interval_s,
+                    requests=counts.requests,
+                    window_s=counts.window_s,
+                    p50_ms=counts.p50_ms,
+                    p99_ms=counts.p99_ms,
+                    slo_ms=1000 * scenario.slo_s if scenario.tell_slo else None,
+                    tax=scenario.tax,
+                )
+            )
+            self.shares[server] = {name: decision.limits[name] for name in self.partitions}
+            self.futile = decision.futile
+        self._resize()
+
+    def _resize(self) -> None:
+        bounds = dict.fromkeys(self.partitions, (self._least_bytes, math.inf))
+        for server, shares in enumerate(self.shares):
+            if self.caches.paged:
+                before = dict(zip(self.partitions, self.limits_bytes[server].tolist(), strict=True))
+                self.limits_bytes[server] = list(budget.whole_pages(shares, before, slabs.PAGE_BYTES).values())
+            elif isinstance(self._policies[server], Static):
+                self.limits_bytes[server] = list(shares.values())
+            else:
+                used = dict(zip(self.partitions, self.caches.used_bytes()[server].tolist(), strict=True))
+                self.limits_bytes[server] = list(budget.lend_idle(shares, used, bounds).values())
+        self.caches.resize(self.limits_bytes)

@@ -1,0 +1,110 @@
+"""What finished requests add up to: the reports and traffic that controllers see, and the latencies that are scored."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from loadgen.scenario import Scenario
+from robinhood import _wire
+from testbed.results import Histograms
+from testbed.simulator.compiled import kernel, step
+
+# The last axis of `Tally.lookups`.
+HITS, MISSES, SHADOW_HITS = range(3)
+
+# Scored latencies are within 1.1% between 30 microseconds and half an hour.
+_BUCKETS_PER_DOUBLING = 32
+_FASTEST_S = 30e-6
+_BUCKETS = 26 * _BUCKETS_PER_DOUBLING
+_LOAD_BUCKETS = _wire.latency_bucket(_wire.MAX_LATENCY_US) + 1
+
+_pack_report, _latency_bucket = step(_wire.pack_report), step(_wire.latency_bucket)
+
+
+class Tally(NamedTuple):
+    # Since the last round: by app server and backend, and by backend and `latency_bucket`.
+    lookups: NDArray[np.int64]
+    loads: NDArray[np.int64]
+    # By interval of arrival, and by bucket of latency. The first bucket starts at `origin_s`.
+    latencies: NDArray[np.uint32]
+    origin_s: float
+    interval_s: float
+    hit_time_s: float
+
+
+def new_tally(scenario: Scenario) -> Tally:
+    return Tally(
+        np.zeros((scenario.app_servers, len(scenario.backends), 3), np.int64),
+        np.zeros((len(scenario.backends), _LOAD_BUCKETS), np.int64),
+        np.zeros((math.ceil(scenario.duration_s / scenario.interval_s), _BUCKETS), np.uint32),
+        # The SLO is an edge between buckets, so that violations are exact.
+        scenario.slo_s / 2 ** round(math.log2(scenario.slo_s / _FASTEST_S)),
+        float(scenario.interval_s),
+        float(scenario.hit_time_s),
+    )
+
+
+def histograms(tally: Tally) -> Histograms:
+    middles_ms = 1000 * tally.origin_s * 2 ** ((np.arange(_BUCKETS) + 0.5) / _BUCKETS_PER_DOUBLING)
+    return Histograms(tally.latencies, tally.interval_s, middles_ms)
+
+
+@kernel
+def settle(tally: Tally, records: NDArray[Any], until_s: float) -> tuple[NDArray[np.uint64], NDArray[Any]]:
+    """Count the requests that have ended by `until_s`. Returns their packed reports, and the others' records."""
+    reports = np.empty(len(records), np.uint64)
+    on_path_s = np.zeros(len(tally.loads))
+    first = reported = kept = 0
+    for last in range(len(records)):
+        if not records[last].ends_request:
+            continue
+        latency_s, blamed = _follow(records, first, last, tally.hit_time_s, on_path_s)
+        if records[last].load_s >= 0 and records[last].arrival_s + latency_s <= until_s:
+            _count(tally, records, first, last, latency_s)
+            reports[reported] = _pack_report(int(latency_s * 1e6), blamed + 1)
+            reported += 1
+        else:
+            for row in range(first, last + 1):
+                records[kept] = records[row]
+                kept += 1
+        first = last + 1
+    return reports[:reported].copy(), records[:kept]
+
+
+@step
+def _follow(
+    records: NDArray[Any], first: int, last: int, hit_time_s: float, on_path_s: NDArray[np.float64]
+) -> tuple[float, int]:
+    """A request's latency and its blocking backend, or -1: `control.blame`, for loads that start stage by stage."""
+    latency_s = slowest_s = most_s = 0.0
+    slowest = blamed = -1
+    for row in range(first, last + 1):
+        batch = records[row]
+        if batch.load_s > slowest_s:
+            slowest_s, slowest = batch.load_s, batch.backend
+        if batch.ends_stage:
+            latency_s += hit_time_s + slowest_s
+            if slowest_s:
+                on_path_s[slowest] += slowest_s
+                if on_path_s[slowest] > most_s:
+                    most_s, blamed = on_path_s[slowest], slowest
+            slowest_s = 0.0
+    for row in range(first, last + 1):
+        on_path_s[records[row].backend] = 0
+    return latency_s, blamed
+
+
+@step
+def _count(tally: Tally, records: NDArray[Any], first: int, last: int, latency_s: float) -> None:
+    interval = min(int(records[first].arrival_s / tally.interval_s), len(tally.latencies) - 1)
+    bucket = int(math.log2(max(latency_s / tally.origin_s, 1)) * _BUCKETS_PER_DOUBLING)
+    tally.latencies[interval, min(bucket, _BUCKETS - 1)] += 1
+    for row in range(first, last + 1):
+        batch = records[row]
+        tally.lookups[batch.app_server, batch.backend, HITS] += batch.hits
+        tally.lookups[batch.app_server, batch.backend, MISSES] += batch.misses
+        tally.lookups[batch.app_server, batch.backend, SHADOW_HITS] += batch.shadow_hits
+        if batch.queries > batch.hits:
+            tally.loads[batch.backend, min(_latency_bucket(batch.load_s * 1e6), _LOAD_BUCKETS - 1)] += 1
