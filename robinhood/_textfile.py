@@ -50,6 +50,16 @@ def read_lines(path: str | os.PathLike[str], max_chars: int = MAX_LINE_CHARS) ->
                 yield number, stripped
 
 
+def read_chunks(path: str | os.PathLike[str], chars: int) -> Iterator[str]:
+    """Stream a file in pieces of `chars` characters, however long its lines are."""
+    line = 1
+    with _open(path) as stream:
+        while chunk := stream.read(chars):
+            _check_decoded(path, chunk, line)
+            line += chunk.count("\n")
+            yield chunk
+
+
 @contextmanager
 def _open(path: str | os.PathLike[str]) -> Iterator[TextIO]:
     try:

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import msgspec
+from msgspec.structs import asdict, replace
 
 from robinhood._config.schema import Config
 from robinhood._errors import ConfigError
@@ -29,10 +29,14 @@ def load_config(path: str | os.PathLike[str], environ: Mapping[str, str] = os.en
         if variable.startswith(ENV_PREFIX) and _meant_for_us(keys[0]) and text:
             origins[_override(table, keys, _env_value(variable, text))] = f"${variable}"
     config = build(Config, table, str(path), origins)
-    file = Path(path).resolve()
-    digest = hashlib.sha256(os.fsencode(file)).hexdigest()[:12]
+    digest = hashlib.sha256(os.fsencode(os.path.realpath(path))).hexdigest()[:12]
     runtime_dir = config.runtime_dir or f"{_RUNTIME_ROOT}/robinhood-{os.getuid()}-{digest}"
-    return msgspec.structs.replace(config, runtime_dir=os.path.normpath(file.parent / runtime_dir))
+    # Paths count from the file as it was named: the target of a Kubernetes volume's link changes with every update.
+    folder = Path(path).absolute().parent
+    files = {key: str(folder / name) for key, name in asdict(config.security).items() if key.endswith("_file") and name}
+    return replace(
+        config, runtime_dir=os.path.normpath(folder / runtime_dir), security=replace(config.security, **files)
+    )
 
 
 def build_config(table: Mapping[str, Any], source: str) -> Config:

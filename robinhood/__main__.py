@@ -1,0 +1,3 @@
+from robinhood._cli import main
+
+main()
