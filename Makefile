@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint servers
+.PHONY: demo test lint servers proto
 
 demo: .venv/with-testbed
 	$(BIN)/robinhood demo
@@ -17,6 +17,12 @@ lint: .venv/with-dev
 
 servers:
 	.ci/install-servers
+
+# An old generator on purpose: the output of a newer one refuses the older protobuf runtimes that users may have.
+proto:
+	$(PYTHON) -m venv build/protoc
+	build/protoc/bin/pip install --quiet grpcio-tools==1.62.3
+	build/protoc/bin/python -m grpc_tools.protoc -I. --python_out=. --pyi_out=. robinhood/control/rpc/rbc.proto
 
 .venv/with-%: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
