@@ -95,6 +95,8 @@ class Run(Struct, kw_only=True):
 
     policy: str
     router: str | None = None
+    # What sets it apart from other runs of its policy in a comparison, such as "simulated".
+    variant: str | None = None
     seed: int | None = None
     slo_violation_pct: float
     max_p99_ms: float | None
@@ -117,7 +119,8 @@ class Run(Struct, kw_only=True):
 
     @property
     def label(self) -> str:
-        return f"{self.policy} + {self.router}" if self.router else self.policy
+        label = f"{self.policy} + {self.router}" if self.router else self.policy
+        return f"{label} ({self.variant})" if self.variant else label
 
 
 class Result(Struct, kw_only=True):
@@ -138,25 +141,21 @@ class Result(Struct, kw_only=True):
     runs: list[Run] = field(default_factory=list)
 
     @property
-    def labels(self) -> list[str]:
-        """A distinct name for each run."""
-        plain = [run.label for run in self.runs]
-        seeded = [
-            f"{run.label}, seed {run.seed}" if plain.count(run.label) > 1 and run.seed is not None else run.label
-            for run in self.runs
-        ]
-        return [
-            f"{label} #{seeded[: index + 1].count(label)}" if seeded.count(label) > 1 else label
-            for index, label in enumerate(seeded)
-        ]
+    def groups(self) -> dict[str, list[Run]]:
+        """The runs by label. Those in a group are repeats, with or without another seed."""
+        groups: dict[str, list[Run]] = {}
+        for run in self.runs:
+            groups.setdefault(run.label, []).append(run)
+        return groups
 
     def summary(self) -> dict[str, Any]:
         """What `--json` prints: everything but the curves, and nothing that does not apply."""
         document: dict[str, Any] = msgspec.to_builtins(self)
         for run in document["runs"]:
             del run["trends"]
-            if run["router"] is None:
-                del run["router"]
+            for key in ("router", "variant"):
+                if run[key] is None:
+                    del run[key]
         return {key: value for key, value in document.items() if value is not None}
 
 

@@ -1,10 +1,12 @@
 """The HTML report of a result, from the conclusion down to the set-up."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 from testbed.reports import page, plots, scores
 from testbed.reports.page import Html
-from testbed.results import Result
+from testbed.reports.scores import Column
+from testbed.results import Result, Run
 
 
 def render(results: Sequence[Result]) -> str:
@@ -45,17 +47,19 @@ def _latency(result: Result) -> Html:
     rows = [
         [
             page.element("span", page.element("span", class_="swatch", style=f"background:{colour}"), label),
-            *(page.element("strong" if c.is_best(run, result.runs) else "span", c.cell(run)) for c in columns),
+            *(_cell(column, result.groups[label], result) for column in columns),
         ]
-        for run, (label, colour) in zip(result.runs, plots.run_colours(result).items(), strict=True)
+        for label, colour in plots.run_colours(result).items()
     ]
-    caption = "Shading marks the time in which the named backend is degraded." if scoring.spikes else ""
+    caption = "Shading marks the time in which a backend is degraded." if scoring.spikes else ""
+    if scores.repeats(result):
+        caption += " Plots over time show the first run of each kind."
     return page.section(
         "Tail latency",
         page.figure(plots.p99_over_time(result), caption),
         page.table(["Run", *(column.title for column in columns)], rows),
         page.paragraph(
-            f"Every {scoring.step_s:g} s, the P99 of the last {scoring.window_s:g} s is held against the SLO; "
+            f"{scores.repeats(result)} Every {scoring.step_s:g} s, the P99 of the last {scoring.window_s:g} s is held against the SLO; "
             "violations, worst and median are taken over those observations. The spike percentiles are over all "
             f"requests that arrived during a spike. The first {scoring.warmup_s:g} s are warm-up and are left out."
         ),
@@ -82,27 +86,47 @@ def _hits(result: Result) -> Html:
     if any(run.trends.hit_ratios.curves for run in result.runs):
         caption = "A lower P99 need not come with more hits: what counts is which backend gets them."
         parts.append(page.figure(plots.hit_ratios(result), caption))
-    rows = [
-        [backend, *(f"{run.hit_ratios[backend]:.1%}" if backend in run.hit_ratios else "-" for run in result.runs)]
+    columns = [
+        Column(backend, partial(_hit_ratio, backend), "{:.1%}".format)
         for backend in dict.fromkeys(backend for run in result.runs for backend in run.hit_ratios)
     ]
-    return page.section("Hit ratios", *parts, page.table(["Backend", *result.labels], rows))
+    return page.section("Hit ratios", *parts, _sideways("Backend", columns, result))
 
 
 def _setup(result: Result) -> Html:
-    counts = {
-        "Requests scored": [f"{run.requests:,}" for run in result.runs],
-        "P50 of them all": [scores.format_ms(run.p50_ms or 0) for run in result.runs],
-        "P99 of them all": [scores.format_ms(run.p99_ms or 0) for run in result.runs],
-    }
+    columns = [
+        Column("Requests scored", lambda run: run.requests, _number),
+        Column("P50 of all requests", lambda run: run.p50_ms, scores.format_ms),
+        scores.P99,
+    ]
     if result.source == "live":
-        counts["Failed requests"] = [f"{run.failed_requests:,}" for run in result.runs]
-        counts["Wrong values"] = [f"{run.wrong_values:,}" for run in result.runs]
+        columns.append(Column("Failed requests", lambda run: run.failed_requests, _number))
+        columns.append(Column("Wrong values", lambda run: run.wrong_values, _number))
     for name in dict.fromkeys(name for run in result.runs for name in run.figures):
-        counts[name] = [f"{round(run.figures[name], 2):,.12g}" if name in run.figures else "-" for run in result.runs]
-    return page.section(
-        "Set-up and checks",
-        page.facts(result.setup),
-        *map(page.paragraph, result.notes),
-        page.table(["", *result.labels], ([name, *cells] for name, cells in counts.items())),
-    )
+        columns.append(Column(name, partial(_figure, name), _number))
+    notes = map(page.paragraph, result.notes)
+    return page.section("Set-up and checks", page.facts(result.setup), *notes, _sideways("", columns, result))
+
+
+def _sideways(corner: str, columns: Sequence[Column], result: Result) -> Html:
+    """A table with the runs along the top."""
+    groups = result.groups
+    rows = ([column.title, *(_cell(column, runs, result) for runs in groups.values())] for column in columns)
+    return page.table([corner, *groups], rows)
+
+
+def _cell(column: Column, runs: Sequence[Run], result: Result) -> Html:
+    mean = page.element("strong" if column.is_best(runs, result) else "span", column.cell(runs))
+    return page.element("span", mean, page.element("small", column.spread(runs)))
+
+
+def _hit_ratio(backend: str, run: Run) -> float | None:
+    return run.hit_ratios.get(backend)
+
+
+def _figure(name: str, run: Run) -> float | None:
+    return run.figures.get(name)
+
+
+def _number(value: float) -> str:
+    return f"{round(value, 0 if abs(value) >= 1000 else 2):,.15g}"

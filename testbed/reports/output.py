@@ -47,19 +47,34 @@ def publish(result: Result, folder: Path, as_json: bool) -> None:
     from testbed.reports.document import render  # Matplotlib takes a second to load.
 
     save_result(result, folder)
-    report = folder / REPORT_FILE
-    report.write_text(render([result]), encoding="utf-8")
-    if as_json:
-        print_json(result.summary() | {"report": str(report)})
-    else:
+    if not as_json:
         print_result(result)
-    console(stderr=as_json).print(f"Report: {report}", soft_wrap=True)
+    _finish(result.summary(), render([result]), folder, as_json)
+
+
+def publish_document(document: object, html: str, json_file: Path, as_json: bool) -> None:
+    """As `publish`, for findings of another shape. The caller has printed its own tables."""
+    json_file.write_bytes(_json(document))
+    _finish(msgspec.to_builtins(document), html, json_file.parent, as_json)
 
 
 def print_json(document: object) -> None:
-    """NaN and infinity come out as null."""
-    sys.stdout.buffer.write(msgspec.json.format(msgspec.json.encode(document)) + b"\n")
     sys.stdout.flush()
+    sys.stdout.buffer.write(_json(document))
+    sys.stdout.flush()
+
+
+def _finish(summary: dict[str, object], html: str, folder: Path, as_json: bool) -> None:
+    report = folder / REPORT_FILE
+    report.write_text(html, encoding="utf-8")
+    if as_json:
+        print_json(summary | {"report": str(report)})
+    console(stderr=as_json).print(f"Report: {report}", soft_wrap=True)
+
+
+def _json(document: object) -> bytes:
+    """NaN and infinity come out as null."""
+    return msgspec.json.format(msgspec.json.encode(document)) + b"\n"
 
 
 def _new_folder(name: str) -> Path:

@@ -26,7 +26,7 @@ def run_colours(result: Result) -> dict[str, str]:
     """By the runs' labels."""
     spare = cycle(PALETTE[4:])
     chosen: dict[str, str] = {}
-    for label, run in zip(result.labels, result.runs, strict=True):
+    for label, run in _firsts(result).items():
         usual = _POLICY_COLOURS.get(run.policy)
         chosen[label] = usual if usual and usual not in chosen.values() else next(spare)
     return chosen
@@ -36,14 +36,14 @@ def run_colours(result: Result) -> dict[str, str]:
 def p99_over_time(result: Result) -> Figure:
     figure, (axes,) = new_figure()
     draw_p99(axes, result)
-    legend(figure, dict(zip(result.labels, axes.lines, strict=False)))
+    legend(figure, dict(zip(result.groups, axes.lines, strict=False)))
     return figure
 
 
 def draw_p99(axes: Axes, result: Result) -> None:
     """The axes' first lines are the runs, in order."""
     scoring = result.scoring
-    for run, colour in zip(result.runs, run_colours(result).values(), strict=True):
+    for run, colour in zip(_firsts(result).values(), run_colours(result).values(), strict=True):
         times, curves = _scored(run.trends.latency_ms, scoring, thin=False)
         axes.plot(times, curves.get("p99", times * np.nan), color=colour)
     axes.axhline(scoring.slo_ms, color=INK, linewidth=1, linestyle="--")
@@ -63,7 +63,10 @@ def draw_p99(axes: Axes, result: Result) -> None:
 @style()
 def violations_against_slo(result: Result) -> Figure:
     scoring = result.scoring
-    observed = [run.trends.latency_ms.after("p99", scoring.warmup_s) for run in result.runs]
+    observed = [
+        [p99_ms for run in runs for p99_ms in run.trends.latency_ms.after("p99", scoring.warmup_s)]
+        for runs in result.groups.values()
+    ]
     everything = [scoring.slo_ms, *(max(p99_ms, 0.01) for values in observed for p99_ms in values)]
     slos_ms = np.geomspace(min(everything) / 1.2, max(everything) * 1.2, 160)
     figure, (axes,) = new_figure(height_in=3)
@@ -82,7 +85,7 @@ def violations_against_slo(result: Result) -> Figure:
 def rbc_balance(result: Result) -> Figure:
     figure, (axes,) = new_figure(height_in=2.8)
     lines: dict[str, Artist] = {}
-    for run, (label, colour) in zip(result.runs, run_colours(result).items(), strict=True):
+    for run, (label, colour) in zip(_firsts(result).values(), run_colours(result).items(), strict=True):
         times, curves = _scored(run.trends.rbc_shares, result.scoring)
         if curves:
             (lines[label],) = axes.plot(times, np.fmax.reduce(list(curves.values())), color=colour, linewidth=1.4)
@@ -131,10 +134,10 @@ _Draw = Callable[[Axes, NDArray[np.float64], _Curves, Mapping[str, str]], dict[s
 
 
 def _panels(result: Result, trend_of: Callable[[Run], Trend], draw: _Draw, colour_of: Mapping[str, str]) -> Figure:
-    """A panel for each run."""
-    figure, panels = new_figure(len(result.runs), height_in=3)
+    """A panel for each label."""
+    figure, panels = new_figure(len(result.groups), height_in=3)
     handles: dict[str, Artist] = {}
-    for axes, run, label in zip(panels, result.runs, result.labels, strict=True):
+    for axes, (label, run) in zip(panels, _firsts(result).items(), strict=True):
         times, curves = _scored(trend_of(run), result.scoring)
         if curves:
             handles |= draw(axes, times, {name: curves[name] for name in colour_of if name in curves}, colour_of)
@@ -142,6 +145,11 @@ def _panels(result: Result, trend_of: Callable[[Run], Trend], draw: _Draw, colou
         _time_axis(axes, result.scoring)
     legend(figure, {name: handles[name] for name in colour_of if name in handles})
     return figure
+
+
+def _firsts(result: Result) -> dict[str, Run]:
+    """Curves over time show the first of a group's repeats: a mean would smooth away the peaks that matter."""
+    return {label: runs[0] for label, runs in result.groups.items()}
 
 
 def _stack(axes: Axes, times: NDArray[np.float64], curves: _Curves, colour_of: Mapping[str, str]) -> dict[str, Artist]:

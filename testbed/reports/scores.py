@@ -1,6 +1,7 @@
 """A result in words and rows, which the terminal, the HTML report and the docs all show alike."""
 
 from collections.abc import Callable, Iterable, Sequence
+from statistics import fmean
 from typing import NamedTuple
 
 from robinhood._units import format_size
@@ -11,45 +12,66 @@ _CLEAR_RATIO = 1.2
 
 
 class Column(NamedTuple):
+    """One figure of a run. Over a group of repeats it shows their mean and their range."""
+
     title: str
     value: Callable[[Run], float | None]
     show: Callable[[float], str]
-    lower_is_better: bool = True
+    lower_is_better: bool = False
 
-    def cell(self, run: Run) -> str:
-        value = self.value(run)
-        return "-" if value is None else self.show(value)
+    def mean(self, runs: Sequence[Run]) -> float | None:
+        values = self._values(runs)
+        return fmean(values) if values else None
 
-    def is_best(self, run: Run, runs: Sequence[Run]) -> bool:
-        values = [value for other in runs if (value := self.value(other)) is not None]
-        return self.lower_is_better and len(set(values)) > 1 and self.value(run) == min(values)
+    def cell(self, runs: Sequence[Run]) -> str:
+        mean = self.mean(runs)
+        return "-" if mean is None else self.show(mean)
+
+    def spread(self, runs: Sequence[Run]) -> str:
+        ends = [self.show(end(values)) for end in (min, max) if (values := self._values(runs))]
+        return " to ".join(ends) if len(set(ends)) > 1 else ""
+
+    def is_best(self, runs: Sequence[Run], result: Result) -> bool:
+        means = {mean for group in result.groups.values() if (mean := self.mean(group)) is not None}
+        return self.lower_is_better and len(means) > 1 and self.mean(runs) == min(means)
+
+    def _values(self, runs: Sequence[Run]) -> list[float]:
+        return [value for run in runs if (value := self.value(run)) is not None]
 
 
 def format_ms(latency_ms: float) -> str:
     return f"{latency_ms:,.0f} ms" if latency_ms >= 100 else f"{latency_ms:.1f} ms"
 
 
+SPIKE_P99 = Column("Spike P99", lambda run: run.spike_p99_ms, format_ms, lower_is_better=True)
+P99 = Column("P99 of all requests", lambda run: run.p99_ms, format_ms)
 _COLUMNS = (
-    Column("SLO violations", lambda run: run.slo_violation_pct, "{:.1f}%".format),
-    Column("Spike P90", lambda run: run.spike_p90_ms, format_ms),
-    Column("Spike P99", lambda run: run.spike_p99_ms, format_ms),
-    Column("Worst P99", lambda run: run.max_p99_ms, format_ms),
-    Column("Median P99", lambda run: run.median_p99_ms, format_ms),
-    Column("Memory moved", lambda run: run.moved_bytes, format_size, lower_is_better=False),
+    Column("SLO violations", lambda run: run.slo_violation_pct, "{:.1f}%".format, lower_is_better=True),
+    Column("Spike P90", lambda run: run.spike_p90_ms, format_ms, lower_is_better=True),
+    SPIKE_P99,
+    Column("Worst P99", lambda run: run.max_p99_ms, format_ms, lower_is_better=True),
+    Column("Median P99", lambda run: run.median_p99_ms, format_ms, lower_is_better=True),
+    Column("Memory moved", lambda run: run.moved_bytes, format_size),
 )
 
 
 def columns(result: Result) -> list[Column]:
-    return [column for column in _COLUMNS if any(column.value(run) is not None for run in result.runs)]
+    return [column for column in _COLUMNS if column.mean(result.runs) is not None]
+
+
+def repeats(result: Result) -> str:
+    """What to say about a table of means, if it is one."""
+    counts = sorted({len(runs) for runs in result.groups.values()})
+    return f"Means of {' or '.join(map(str, counts))} runs, with their range." if counts[-1] > 1 else ""
 
 
 def verdict(result: Result) -> str | None:
-    """The best valid run against the first one, which is the baseline."""
-    spiked = any(run.spike_p99_ms for run in result.runs)
+    """The best of the valid runs against the first, which is the baseline; or against the worst, if the first is best."""
+    spiked = bool(SPIKE_P99.mean(result.runs))
     measured = {
         label: p99_ms
-        for label, run in zip(result.labels, result.runs, strict=True)
-        if not run.invalid and (p99_ms := run.spike_p99_ms if spiked else run.p99_ms)
+        for label, runs in result.groups.items()
+        if not any(run.invalid for run in runs) and (p99_ms := (SPIKE_P99 if spiked else P99).mean(runs))
     }
     if len(measured) < 2:
         return None
@@ -68,7 +90,8 @@ def verdict(result: Result) -> str | None:
 
 def problems(result: Result) -> list[str]:
     found = []
-    for label, run in zip(result.labels, result.runs, strict=True):
+    for run in result.runs:
+        label = run.label
         found += [f"The run of {label} is invalid: {reason}." for reason in run.invalid]
         if run.failed_requests:
             found.append(f"Under {label}, {run.failed_requests:,} requests failed.")

@@ -43,11 +43,14 @@ def print_table(head: Sequence[str], rows: Iterable[Sequence[str | Text]]) -> No
 
 def print_result(result: Result) -> None:
     columns = scores.columns(result)
-    rows: list[list[str | Text]] = [
-        [label, *(Text(c.cell(run), "bold green" if c.is_best(run, result.runs) else "") for c in columns)]
-        for label, run in zip(result.labels, result.runs, strict=True)
-    ]
+    rows: list[list[str | Text]] = []
+    for label, runs in result.groups.items():
+        rows.append([label, *(Text(c.cell(runs), "bold green" if c.is_best(runs, result) else "") for c in columns)])
+        if len(runs) > 1:
+            rows.append(["", *(Text(column.spread(runs), "dim") for column in columns)])
     print_table([result.scenario, *(column.title for column in columns)], rows)
+    if repeats := scores.repeats(result):
+        console().print(repeats)
     for problem in scores.problems(result):
         console().print(problem, style="bold red", soft_wrap=True)
     if conclusion := scores.verdict(result):

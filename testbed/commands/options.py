@@ -1,0 +1,55 @@
+"""Options that several commands share, and how their values are read."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from robinhood._errors import ConfigError
+from robinhood._settings import choose
+from robinhood._units import parse_size
+
+STORES = ("memcached", "memory", "redis")
+
+ScenarioName = Annotated[str, typer.Argument(metavar="SCENARIO", help="A built-in scenario's name, or a TOML file.")]
+Policies = Annotated[str, typer.Option("--policy", metavar="A,B", help="The policies to compare, the baseline first.")]
+Trace = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Replay requests in the RobinHood authors' format, plain or compressed."),
+]
+Memory = Annotated[
+    str | None,
+    typer.Option(
+        metavar="SIZE", help="Each app server's cache. Default: the scenario's, or 10% of a trace's footprint."
+    ),
+]
+Seed = Annotated[int, typer.Option(min=0, max=2**32, metavar="N", help="The same seed gives the same requests.")]
+Out = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="A new or empty folder for the results. Default: under results/.")
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of the table.")]
+
+
+def one_of(option: str, text: str, choices: Iterable[str]) -> str:
+    try:
+        return choose(text, choices)
+    except ValueError as error:
+        raise ConfigError(f"{option}: {error}") from None
+
+
+def several_of(option: str, text: str, choices: Iterable[str]) -> list[str]:
+    """The choices named in a list with commas, each once."""
+    valid = list(choices)
+    names = [name for name in text.split(",") if name.strip()] or [text]
+    return list(dict.fromkeys(one_of(option, name, valid) for name in names))
+
+
+def memory_bytes(text: str | None) -> int | None:
+    try:
+        size_bytes = None if text is None else parse_size(text)
+    except ValueError as error:
+        raise ConfigError(f"--memory: {error}") from None
+    if size_bytes == 0:
+        raise ConfigError("--memory: must be above zero")
+    return size_bytes
