@@ -1,5 +1,6 @@
 """Where everything lives on an app server. The controller and the workers work it out alike from the configuration."""
 
+import glob
 import hashlib
 import math
 import os
@@ -51,6 +52,15 @@ def partitions(config: Config) -> dict[str, PartitionLayout]:
 
 def controller_socket(config: Config) -> str:
     return _socket_path(config, "controller.sock")
+
+
+def embedded_socket(config: Config, name: str) -> str:
+    return _socket_path(config, f"embedded.{name}.sock")
+
+
+def embedded_sockets(config: Config) -> list[str]:
+    """The sockets of the embedded controllers, one for each process, and of any that crashed."""
+    return sorted(glob.glob(os.path.join(glob.escape(config.runtime_dir), "embedded.*.sock")))
 
 
 def runtime_dir_is_private(config: Config) -> bool:

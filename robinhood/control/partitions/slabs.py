@@ -18,7 +18,8 @@ MIN_LIMIT_BYTES = 8 * MB
 # Fewer classes would waste over a third of the memory. More than memcached's own default gain little.
 MIN_CLASSES, MAX_CLASSES = 12, 39
 
-_SMALLEST_CHUNK_BYTES = 128
+# A backend's generation fits the smallest class and no entry does, so nothing ever evicts it.
+_SMALLEST_CHUNK_BYTES = 96
 _LARGEST_CHUNK_BYTES = 512 * KB
 
 
@@ -33,7 +34,7 @@ def chunk_sizes(share_bytes: float) -> list[int]:
     classes = min(max(int(share_bytes / PAGE_BYTES * 2 / 3), MIN_CLASSES), MAX_CLASSES)
     factor = (_LARGEST_CHUNK_BYTES / _SMALLEST_CHUNK_BYTES) ** (1 / (classes - 1))
     # Each is as large as it can be for its number of chunks to a page, and a multiple of 8.
-    counts = {round(PAGE_BYTES / (_SMALLEST_CHUNK_BYTES * factor**step)) for step in range(classes)}
+    counts = {round(PAGE_BYTES // _SMALLEST_CHUNK_BYTES / factor**step) for step in range(classes)}
     return sorted(PAGE_BYTES // count // 8 * 8 for count in counts)
 
 
