@@ -12,6 +12,7 @@ from robinhood._units import Duration, Share
 
 MAX_COMPONENTS = 256
 MAX_REPLICAS = 64
+MAX_SITES = 32
 MIN_WINDOW_S, MAX_WINDOW_S = 0.1, 60.0
 MAX_HEDGE = 0.25
 
@@ -30,7 +31,9 @@ def _parse_replicas(value: object) -> dict[str, ReplicaConfig]:
 
 def _parse_replica(name: str, value: object) -> ReplicaConfig:
     """A replica is its address alone, when its site has the same name, or a table with `address` and `site`."""
-    table = {str(key).lower(): item for key, item in value.items()} if isinstance(value, Mapping) else {"address": value}
+    table = (
+        {str(key).lower(): item for key, item in value.items()} if isinstance(value, Mapping) else {"address": value}
+    )
     for key in table.keys() - set(ReplicaConfig.__struct_fields__):
         raise ValueError(f"{name}.{key}: unknown key; {nearest(key, ReplicaConfig.__struct_fields__)}")
     address = table.get("address")
