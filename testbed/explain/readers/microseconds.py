@@ -1,0 +1,14 @@
+"""Times as Jaeger and Zipkin write them."""
+
+import math
+
+from testbed.explain.spans import UNTIMED
+
+Microseconds = int | float | None
+
+
+def to_nanoseconds(start_us: Microseconds, duration_us: Microseconds) -> tuple[int, int]:
+    """A span's start and duration."""
+    if start_us is None or duration_us is None or not math.isfinite(start_us + duration_us):
+        return 0, UNTIMED
+    return round(start_us * 1000), round(duration_us * 1000)

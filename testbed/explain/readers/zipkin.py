@@ -1,0 +1,42 @@
+"""Zipkin v2 spans."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from msgspec import Struct
+
+from testbed.explain.readers.attributes import ADDRESS, WANTED, describe, parse_kind
+from testbed.explain.readers.microseconds import Microseconds, to_nanoseconds
+from testbed.explain.spans import UNKNOWN_SERVICE, Kind, SpanTable
+
+
+class _Endpoint(Struct, rename="camel", gc=False):
+    service_name: str | None = None
+    ipv4: str | None = None
+    ipv6: str | None = None
+
+
+class Span(Struct, rename="camel", gc=False):
+    trace_id: str | None = None
+    id: str | None = None
+    parent_id: str | None = None
+    name: str | None = None
+    kind: str | None = None
+    timestamp: Microseconds = None
+    duration: Microseconds = None
+    shared: bool | None = None
+    local_endpoint: _Endpoint | None = None
+    remote_endpoint: _Endpoint | None = None
+    tags: dict[str, Any] | None = None
+
+
+def read(spans: Iterable[Span], table: SpanTable) -> None:
+    for span in spans:
+        found = {key: value for key, value in span.tags.items() if key in WANTED} if span.tags else {}
+        if remote := span.remote_endpoint:
+            found["peer.service"] = remote.service_name or found.get("peer.service")
+            found[ADDRESS] = remote.ipv4 or remote.ipv6
+        service = (span.local_endpoint and span.local_endpoint.service_name) or UNKNOWN_SERVICE
+        kind = Kind.SERVER if span.shared and not span.kind else parse_kind(span.kind)
+        label = describe(table, span.trace_id, service, span.name or "", kind, found)
+        table.add(span.trace_id, span.id, span.parent_id, *to_nanoseconds(span.timestamp, span.duration), label)
