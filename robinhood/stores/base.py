@@ -3,8 +3,8 @@
 The operations are coroutines, so that one body of code serves both clients. The asyncio client's really suspend. The
 blocking client's never do, and `finish` runs them without an event loop.
 
-A partition raises nothing: a failure is an answer. When a write may not have taken effect, the partition itself sees to
-it that the key's old entry is gone before it serves anything again.
+A partition raises nothing: a failure is an answer. A deletion that fails is not lost, though: the partition makes it
+before it serves anything again.
 """
 
 from collections.abc import Coroutine, Sequence
@@ -48,14 +48,14 @@ class Partition(Protocol):
 
     async def answer_async(self, ticket: Any) -> Found | None: ...
 
-    async def set(self, writes: Sequence[Write]) -> bool:
-        """Whether every write took effect. The old entry of one that did not is gone."""
+    async def set(self, writes: Sequence[Write]) -> list[Outcome]:
+        """Make each write. One that fails may leave the old entry, which is then the caller's to delete."""
 
     async def swap(self, writes: Sequence[Write]) -> list[Outcome]:
         """Make each write, atomically, if its key holds what it expects."""
 
-    async def delete(self, keys: Sequence[bytes]) -> int | None:
-        """How many of the keys there were. None if the deletion has to wait for the server's return."""
+    async def delete(self, keys: Sequence[bytes]) -> bool:
+        """False if the deletion has to wait for the server's return."""
 
     def discard(self, keys: Sequence[bytes]) -> None:
         """Delete, for a caller that cannot wait: this process reads nothing more until it is done."""

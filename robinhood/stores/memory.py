@@ -59,17 +59,17 @@ class MemoryPartition:
     async def answer_async(self, ticket: Found) -> Found:
         return ticket
 
-    async def set(self, writes: Sequence[Write]) -> bool:
+    async def set(self, writes: Sequence[Write]) -> list[Outcome]:
         with self._lock:
-            return [self._write(write) for write in writes].count(Outcome.FAILED) == 0
+            return [self._write(write) for write in writes]
 
     async def swap(self, writes: Sequence[Write]) -> list[Outcome]:
         with self._lock:
             return [self._write(write) if self._holds(write) else Outcome.CONFLICT for write in writes]
 
-    async def delete(self, keys: Sequence[bytes]) -> int:
-        with self._lock:
-            return sum(map(self._remove, keys))
+    async def delete(self, keys: Sequence[bytes]) -> bool:
+        self.discard(keys)
+        return True
 
     def discard(self, keys: Sequence[bytes]) -> None:
         with self._lock:
@@ -96,9 +96,10 @@ class MemoryPartition:
             del self._entries[victim]
         return Outcome.STORED if key in self._entries else Outcome.FAILED
 
-    def _remove(self, key: bytes) -> bool:
+    def _remove(self, key: bytes) -> None:
         self._order.remove(key)
-        return (self._entries.pop(key, None) or self._pinned.pop(key, None)) is not None
+        self._entries.pop(key, None)
+        self._pinned.pop(key, None)
 
 
 class MemoryStore:

@@ -1,0 +1,167 @@
+"""The asyncio client. See `cache.py` for what each method does."""
+
+import inspect
+from collections.abc import Awaitable, Callable, Coroutine, Iterable, Mapping
+from os import getpid
+from time import perf_counter
+from typing import Any, ParamSpec, Self, TypeVar, overload
+
+from robinhood._client import writes
+from robinhood._client.decorator import Cached, dress
+from robinhood._client.facade import BaseBackend, BaseCache
+from robinhood._client.filling import complete
+from robinhood._client.lookup import Lookup, sort_hits
+from robinhood._client.runtime import Runtime
+from robinhood._client.state import Query, Tags, Ttl, batch
+
+K = TypeVar("K")
+V = TypeVar("V")
+P = ParamSpec("P")
+
+_LoadMany = Callable[[list[K]], Awaitable[Mapping[K, V]] | Mapping[K, V]]
+
+
+class AsyncBackend(BaseBackend):
+    """One backend's entries. Get it from `AsyncCache.backend`. Its methods are `Backend`'s, awaited."""
+
+    @overload
+    async def get(self, key: K, load: Callable[[K], Awaitable[V]], *, ttl: Ttl = None, tags: Tags = ()) -> V: ...
+
+    @overload
+    async def get(self, key: K, load: Callable[[K], V], *, ttl: Ttl = None, tags: Tags = ()) -> V: ...
+
+    @overload
+    async def get(self, key: object, *, default: object = None) -> Any: ...
+
+    async def get(
+        self,
+        key: Any,
+        load: Callable[[Any], Any] | None = None,
+        *,
+        default: object = None,
+        ttl: Ttl = None,
+        tags: Tags = (),
+    ) -> Any:
+        return (await _run(self._state.one(key, load, ttl, tags))).get(None, default)
+
+    async def get_many(
+        self, keys: Iterable[K], load_many: _LoadMany[K, V] | None = None, *, ttl: Ttl = None, tags: Tags = ()
+    ) -> dict[K, V]:
+        query = self._state.many(keys, load_many, ttl, tags)
+        return await _run(query) if query._names else {}
+
+    def query(
+        self, keys: Iterable[K], load_many: _LoadMany[K, V] | None = None, *, ttl: Ttl = None, tags: Tags = ()
+    ) -> Query[K, V]:
+        """A `get_many` for `AsyncCache.gather` to run. It is not awaited."""
+        return self._state.many(keys, load_many, ttl, tags)
+
+    async def set(self, key: object, value: object, *, ttl: Ttl = None, tags: Tags = ()) -> bool:
+        return await writes.set_one(self._state, key, value, ttl, tags)
+
+    async def set_many(self, values: Mapping[K, object], *, ttl: Ttl = None, tags: Tags = ()) -> list[K]:
+        return await writes.set_many(self._state, values, ttl, tags)
+
+    async def add(self, key: object, value: object, *, ttl: Ttl = None, tags: Tags = ()) -> bool:
+        return await writes.add(self._state, key, value, ttl, tags)
+
+    async def touch(self, key: object, *, ttl: Ttl = None) -> bool:
+        return await writes.touch(self._state, key, ttl)
+
+    async def incr(self, key: object, delta: int = 1) -> int:
+        return await writes.incr(self._state, key, delta)
+
+    async def delete(self, key: object) -> bool:
+        return await writes.delete_one(self._state, self._state.namer.name(key))
+
+    async def delete_many(self, keys: Iterable[object]) -> None:
+        await writes.delete(self._state, self._state.namer.names(batch(keys)))
+
+    async def clear(self) -> None:
+        await writes.delete(self._state, self._state.generation_keys)
+
+
+class AsyncCache(BaseCache[AsyncBackend]):
+    """A cache for asyncio, with `Cache`'s methods. One instance serves any number of event loops."""
+
+    _on_loop = True
+    _backend_class = AsyncBackend
+
+    @staticmethod
+    def _new_runtime() -> Runtime:
+        # Importing asyncio takes as long as all the rest, so only those who use it pay.
+        from robinhood._client.tasks import TaskRuntime
+
+        return TaskRuntime()
+
+    def cached(
+        self,
+        backend: str,
+        *,
+        ttl: Ttl = None,
+        tags: Tags = (),
+        key: Callable[..., object] | None = None,
+        name: str | None = None,
+    ) -> Callable[[Callable[P, Awaitable[V]]], Cached[P, Coroutine[Any, Any, V], Coroutine[Any, Any, bool]]]:
+        """Cache an `async def` function's results. Its `invalidate` is awaited too."""
+        calls_of, owner = self._calls(backend, ttl, tags, key, name), self.backend(backend)
+
+        def decorate(function: Callable[P, Awaitable[V]]) -> Any:
+            calls = calls_of(function)
+            layers = function, inspect.unwrap(function), type(function).__call__
+            if not any(map(inspect.iscoroutinefunction, layers)):
+                raise TypeError(f"{function!r} is not `async def`; decorate it with a Cache")
+
+            async def wrapper(*args: Any, **kwargs: Any) -> Any:
+                return (await _run(calls.query(args, kwargs)))[None]
+
+            async def invalidate(*args: Any, **kwargs: Any) -> bool:
+                return await writes.delete_one(owner._state, calls.name(args, kwargs))
+
+            return dress(function, wrapper, invalidate)
+
+        return decorate
+
+    async def gather(self, *queries: Query[Any, Any]) -> list[dict[Any, Any]]:
+        start_s = perf_counter()
+        found = {partition: await partition.answer_async(ticket) for partition, ticket in self._ask(queries).items()}
+        results, lookups = sort_hits(queries, found, start_s)
+        if not lookups:
+            return results
+        import asyncio
+
+        await asyncio.gather(*(_read_and_complete(lookup, start_s) for lookup in lookups.values()))
+        return [lookups[index].result() if index in lookups else hits for index, hits in enumerate(results)]
+
+    async def invalidate_tag(self, tag: str) -> None:
+        await writes.invalidate_tag(self._core, tag)
+
+    async def close(self) -> None:
+        import asyncio
+
+        await asyncio.to_thread(self._core.close)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+
+async def _run(query: Query[Any, Any]) -> dict[Any, Any]:
+    backend = query._backend
+    if backend.core.running_pid != getpid():
+        backend.core.start()
+    start_s, partition = perf_counter(), backend.partition
+    found = await partition.answer_async(partition.ask(query._wanted))
+    hits = backend.take_hits(query, found, start_s)
+    if len(hits) == len(query._names):
+        return hits
+    lookup = Lookup(query, found, hits)
+    await _read_and_complete(lookup, start_s)
+    return lookup.result()
+
+
+async def _read_and_complete(lookup: Lookup, start_s: float) -> None:
+    await lookup.read_first(start_s)
+    await complete(lookup)

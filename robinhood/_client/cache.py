@@ -1,0 +1,182 @@
+"""The blocking client."""
+
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from os import getpid
+from time import perf_counter
+from typing import Any, ParamSpec, Self, TypeVar, overload
+
+from robinhood._client import writes
+from robinhood._client.decorator import Cached, dress
+from robinhood._client.facade import BaseBackend, BaseCache
+from robinhood._client.filling import complete
+from robinhood._client.lookup import Lookup, sort_hits
+from robinhood._client.state import Query, Tags, Ttl, batch
+from robinhood._client.threads import ThreadRuntime, run_together
+from robinhood.stores.base import finish
+
+K = TypeVar("K")
+V = TypeVar("V")
+P = ParamSpec("P")
+
+
+class Backend(BaseBackend):
+    """One backend's entries. Get it from `Cache.backend`."""
+
+    @overload
+    def get(self, key: K, load: Callable[[K], V], *, ttl: Ttl = None, tags: Tags = ()) -> V: ...
+
+    @overload
+    def get(self, key: object, *, default: object = None) -> Any: ...
+
+    def get(
+        self,
+        key: Any,
+        load: Callable[[Any], Any] | None = None,
+        *,
+        default: object = None,
+        ttl: Ttl = None,
+        tags: Tags = (),
+    ) -> Any:
+        """The key's value. On a miss that is `load(key)`, which is stored; or `default`, if there is no loader."""
+        return _run(self._state.one(key, load, ttl, tags)).get(None, default)
+
+    def get_many(
+        self,
+        keys: Iterable[K],
+        load_many: Callable[[list[K]], Mapping[K, V]] | None = None,
+        *,
+        ttl: Ttl = None,
+        tags: Tags = (),
+    ) -> dict[K, V]:
+        """The keys' values, in order. `load_many(missing)` returns the rest; a key that it leaves out is left out."""
+        query = self._state.many(keys, load_many, ttl, tags)
+        return _run(query) if query._names else {}
+
+    def query(
+        self,
+        keys: Iterable[K],
+        load_many: Callable[[list[K]], Mapping[K, V]] | None = None,
+        *,
+        ttl: Ttl = None,
+        tags: Tags = (),
+    ) -> Query[K, V]:
+        """A `get_many` for `Cache.gather` to run."""
+        return self._state.many(keys, load_many, ttl, tags)
+
+    def set(self, key: object, value: object, *, ttl: Ttl = None, tags: Tags = ()) -> bool:
+        """Store a value. Returns False if that failed, in which case the old value is gone."""
+        return finish(writes.set_one(self._state, key, value, ttl, tags))
+
+    def set_many(self, values: Mapping[K, object], *, ttl: Ttl = None, tags: Tags = ()) -> list[K]:
+        """Store values, and return the keys for which that failed."""
+        return finish(writes.set_many(self._state, values, ttl, tags))
+
+    def add(self, key: object, value: object, *, ttl: Ttl = None, tags: Tags = ()) -> bool:
+        """Store a value only if the key has none on this app server. Returns whether it did."""
+        return finish(writes.add(self._state, key, value, ttl, tags))
+
+    def touch(self, key: object, *, ttl: Ttl = None) -> bool:
+        """Give a value a new TTL on this app server. Returns whether there was one."""
+        return finish(writes.touch(self._state, key, ttl))
+
+    def incr(self, key: object, delta: int = 1) -> int:
+        """Add to a number on this app server, atomically, and return the sum. Raises `KeyError` if there is none."""
+        return finish(writes.incr(self._state, key, delta))
+
+    def delete(self, key: object) -> bool:
+        """Remove a key, and keep a load that is under way from storing it. Returns whether it had a value."""
+        return finish(writes.delete_one(self._state, self._state.namer.name(key)))
+
+    def delete_many(self, keys: Iterable[object]) -> None:
+        finish(writes.delete(self._state, self._state.namer.names(batch(keys))))
+
+    def clear(self) -> None:
+        """Invalidate all of this backend's entries."""
+        finish(writes.delete(self._state, self._state.generation_keys))
+
+
+class Cache(BaseCache[Backend]):
+    """A cache for threads and greenlets. One instance serves a whole process, and survives `fork`."""
+
+    _on_loop = False
+    _backend_class = Backend
+    _new_runtime = staticmethod(ThreadRuntime)
+
+    def cached(
+        self,
+        backend: str,
+        *,
+        ttl: Ttl = None,
+        tags: Tags = (),
+        key: Callable[..., object] | None = None,
+        name: str | None = None,
+    ) -> Callable[[Callable[P, V]], Cached[P, V, bool]]:
+        """Cache a function's results by its arguments, or by what `key` makes of them.
+
+        `name` stands in for the function's own. The decorated function's `invalidate` takes the same arguments.
+        """
+        calls_of, owner = self._calls(backend, ttl, tags, key, name), self.backend(backend)
+
+        def decorate(function: Callable[P, V]) -> Any:
+            if inspect.iscoroutinefunction(function):
+                raise TypeError(f"{function!r} is asynchronous; decorate it with an AsyncCache")
+            calls = calls_of(function)
+
+            def wrapper(*args: Any, **kwargs: Any) -> Any:
+                return _run(calls.query(args, kwargs))[None]
+
+            def invalidate(*args: Any, **kwargs: Any) -> bool:
+                return finish(writes.delete_one(owner._state, calls.name(args, kwargs)))
+
+            return dress(function, wrapper, invalidate)
+
+        return decorate
+
+    def gather(self, *queries: Query[Any, Any]) -> list[dict[Any, Any]]:
+        """Each query's result. All partitions are asked at once, and then the misses are loaded in parallel."""
+        start_s = perf_counter()
+        found = {partition: partition.answer(ticket) for partition, ticket in self._ask(queries).items()}
+        results, lookups = sort_hits(queries, found, start_s)
+        if not lookups:
+            return results
+        loading = []
+        for lookup in lookups.values():
+            finish(lookup.read_first(start_s))
+            if lookup.must_load:
+                loading.append((lookup.backend.runtime, partial(complete, lookup)))
+            else:
+                finish(complete(lookup))
+        if loading:
+            run_together(loading)
+        return [lookups[index].result() if index in lookups else hits for index, hits in enumerate(results)]
+
+    def invalidate_tag(self, tag: str) -> None:
+        """Invalidate the entries of all backends that carry a tag."""
+        finish(writes.invalidate_tag(self._core, tag))
+
+    def close(self) -> None:
+        """Send what is still to be sent, and release threads and connections. Using the cache again reopens them."""
+        self._core.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def _run(query: Query[Any, Any]) -> dict[Any, Any]:
+    backend = query._backend
+    if backend.core.running_pid != getpid():
+        backend.core.start()
+    start_s, partition = perf_counter(), backend.partition
+    found = partition.answer(partition.ask(query._wanted))
+    hits = backend.take_hits(query, found, start_s)
+    if len(hits) == len(query._names):
+        return hits
+    lookup = Lookup(query, found, hits)
+    finish(lookup.read_first(start_s))
+    finish(complete(lookup))
+    return lookup.result()

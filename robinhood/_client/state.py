@@ -1,0 +1,197 @@
+"""One backend inside the client: its partition and settings, its queries, and the hit path."""
+
+import math
+import random
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from datetime import timedelta
+from time import perf_counter, time
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
+
+from robinhood._client.entries import HEADER_BYTES, Entry, Payload, unpack_head
+from robinhood._client.flights import Flight
+from robinhood._client.hot_keys import HotKeys
+from robinhood._client.keys import Namer, tag_key
+from robinhood._client.requests import MAX_QUERIES
+from robinhood._client.runtime import Runtime
+from robinhood._config import BackendConfig
+from robinhood._errors import ConfigError
+from robinhood._units import parse_duration
+from robinhood.stores.base import Found, Partition, Write, fetch
+
+if TYPE_CHECKING:
+    from robinhood._client.core import Core
+
+K = TypeVar("K")
+V = TypeVar("V")
+
+Ttl = float | timedelta | str | None
+Tags = str | Iterable[str] | Callable[..., str | Iterable[str]]
+# Each name's tag keys.
+TagKeys = Mapping[bytes, Sequence[bytes]]
+
+MAX_TAGS = 1000
+
+# The `keys` of a query for a single value, whose own key need not be hashable.
+ONE = (None,)
+
+_NO_TAGS: TagKeys = {}
+_jitter = random.SystemRandom().random
+
+
+class Query(Generic[K, V]):
+    """Keys of one backend with their loader, for `gather`. Making one does no I/O, and it can be used again."""
+
+    __slots__ = ("_argument", "_backend", "_keys", "_load", "_names", "_tags", "_ttl_s", "_wanted")
+
+    def __init__(
+        self,
+        backend: "BackendState",
+        keys: Iterable[Any],
+        names: list[bytes],
+        load: Callable[[Any], Any] | None,
+        ttl: Ttl,
+        tags: TagKeys,
+        argument: object = None,
+    ) -> None:
+        if load is not None and not callable(load):
+            raise TypeError(f"the loader must be callable, not {type(load).__name__}; a default goes in default=")
+        self._backend, self._keys, self._names, self._load, self._argument = backend, keys, names, load, argument
+        self._ttl_s = backend.default_ttl_s if ttl is None else parse_ttl(ttl)
+        self._tags = tags
+        # Tokens come last: a server may read keys one by one, and no token may be older than an entry.
+        self._wanted = names + (backend.token_keys(names, tags) if tags else backend.generation_keys)
+
+
+def parse_ttl(ttl: Ttl) -> float:
+    """Seconds. One that has run out already is zero."""
+    seconds = ttl.total_seconds() if isinstance(ttl, timedelta) else ttl
+    if type(seconds) in (int, float) and seconds == seconds:
+        return float(max(seconds, 0))  # type: ignore[arg-type, type-var]
+    try:
+        return parse_duration(seconds)
+    except ValueError as error:
+        raise ConfigError(f"ttl: {error}") from None
+
+
+def batch(keys: Iterable[K]) -> Iterable[K]:
+    if isinstance(keys, (str, bytes)):
+        raise TypeError(f"expected a collection of keys, not one {type(keys).__name__}; put it in a list")
+    return keys
+
+
+class BackendState:
+    def __init__(self, core: "Core", name: str, partition_name: str, partition: Partition, runtime: Runtime) -> None:
+        self.core, self.name, self.runtime = core, name, runtime
+        self.partition_name, self.partition = partition_name, partition
+        self.codec, self.recorder, self.counters = core.codec, core.recorder, core.recorder.add_backend(name)
+        self.settings = settings = core.config.backends.get(name, BackendConfig())
+        self.default_ttl_s = math.inf if settings.ttl_s is None else settings.ttl_s
+        # How long past its TTL an entry is of any use.
+        self.stale_s = max(settings.stale_while_revalidate_s, settings.stale_if_error_s)
+        self.namer = Namer(core.config.app, name)
+        self.generation_key = self.namer.generation_key
+        self.generation_keys = [self.generation_key]
+        self._plain_mark = None if settings.refresh_ahead else core.codec.plain_mark
+        self.after_fork()
+
+    def after_fork(self) -> None:
+        # Loads that hold no lease, by name. Forgetting one keeps later callers from sharing its value.
+        self.unleased: dict[bytes, Flight] = {}
+        # The names that each background refresh is loading, and when its leases run out.
+        self.refreshes: dict[frozenset[bytes], float] = {}
+        self.hot_keys = HotKeys()
+        self.runtime.after_fork()
+
+    def one(self, key: object, load: Callable[[Any], Any] | None, ttl: Ttl, tags: Tags) -> Query[Any, Any]:
+        names = [self.namer.name(key)]
+        return Query(self, ONE, names, load, ttl, self.tag_keys((key,), names, tags) if tags else _NO_TAGS, key)
+
+    def many(self, keys: Iterable[K], load: Callable[[Any], Any] | None, ttl: Ttl, tags: Tags) -> Query[K, Any]:
+        keys = dict.fromkeys(batch(keys))
+        names = self.namer.names(keys)
+        return Query(self, keys, names, load, ttl, self.tag_keys(keys, names, tags) if tags else _NO_TAGS)
+
+    def tag_keys(self, keys: Iterable[object], names: Sequence[bytes], tags: Tags) -> TagKeys:
+        if callable(tags):
+            return {name: self._own_tag_keys(tags(key)) for key, name in zip(keys, names, strict=True)}
+        return dict.fromkeys(names, self._own_tag_keys(tags))
+
+    def token_keys(self, names: Iterable[bytes], tags: TagKeys) -> list[bytes]:
+        return [self.generation_key, *{key: None for name in names for key in tags.get(name, ())}]
+
+    def take_hits(self, query: Query[K, Any], found: Found | None, start_s: float) -> dict[K, Any]:
+        """The values of the entries that are fresh, and need no checks beyond their header.
+
+        If that is all of them the query is over, and is recorded. Otherwise a `Lookup` has to take it from here.
+        """
+        values: dict[K, Any] = {}
+        if not found or self._plain_mark is None:
+            return values
+        plain, now_s, loads = self._plain_mark + found.get(self.generation_key, b""), time(), self.codec.loads
+        for key, name in zip(query._keys, query._names):  # noqa: B905 - `strict` is slow.
+            if data := found.get(name):
+                try:
+                    head, fresh_until_s = unpack_head(data)
+                    if head == plain and now_s < fresh_until_s:
+                        values[key] = loads(data[HEADER_BYTES:])
+                except Exception:
+                    continue  # The `Lookup` meets it again, and counts it.
+        if len(values) == len(query._names):
+            self.record_lookup(query._names, 0, found, start_s)
+        return values
+
+    def record_lookup(self, hits: Sequence[bytes], misses: int, found: Found, start_s: float) -> None:
+        recorder = self.recorder
+        self.counters.hits += len(hits)
+        if hits and (scope := recorder.scope.get()) is not None and len(scope._hits) < MAX_QUERIES:
+            scope._hits.append((self.name, start_s, perf_counter(), hits))
+        if recorder.key_rate:
+            recorder.note_accesses(self.name, hits, [len(found[name]) for name in hits], hit=True)
+        if recorder.tracer is not None:
+            recorder.tracer.lookup(self.name, perf_counter() - start_s, len(hits), misses)
+
+    async def valid_entries(self, names: Iterable[bytes], found: Found) -> dict[bytes, Entry]:
+        """The entries in `found` that are readable and have not been invalidated. They may have expired."""
+        entries = {}
+        for name in names:
+            if (data := found.get(name)) is None:
+                continue
+            if (entry := self.codec.decode(name, data)) is None:
+                self.counters.errors += 1
+            elif entry.generation == found.get(self.generation_key):
+                entries[name] = entry
+        if unread := {key for entry in entries.values() for key in entry.tags} - found.keys():
+            found = found | (await fetch(self.partition, list(unread)) or {})
+        return {name: entry for name, entry in entries.items() if entry.tags.items() <= found.items()}
+
+    def serialize(self, value: object) -> Payload | None:
+        try:
+            return self.codec.serialize(value)
+        except Exception as error:
+            self.counters.errors += 1
+            self.counters.complain("a value cannot be cached", error)
+            return None
+
+    def deserialize(self, payload: Payload) -> tuple[bool, Any]:
+        try:
+            return True, self.codec.deserialize(payload)
+        except Exception as error:
+            self.counters.errors += 1
+            self.counters.complain("a cached value cannot be read", error)
+            return False, None
+
+    def new_entry(self, tokens: Found, tags: Iterable[bytes], payload: Payload | None, ttl_s: float) -> Entry:
+        now_s = time()
+        if self.settings.jitter and ttl_s < math.inf:
+            ttl_s *= 1 - self.settings.jitter * _jitter()
+        return Entry(tokens[self.generation_key], {key: tokens[key] for key in tags}, payload, now_s + ttl_s, now_s)
+
+    def write(self, name: bytes, entry: Entry, expected: bytes | None = None) -> Write:
+        ttl_s = max(entry.fresh_until_s + self.stale_s - time(), 0.0)
+        return Write(name, self.codec.encode(name, entry), ttl_s, expected)
+
+    def _own_tag_keys(self, tags: str | Iterable[str] | None) -> list[bytes]:
+        own = [tag_key(self.core.config.app, tag) for tag in ([tags] if isinstance(tags, str) else tags or ())]
+        if len(own) > MAX_TAGS:
+            raise ConfigError(f"tags: {len(own):,} on one entry is over the limit of {MAX_TAGS:,}")
+        return own

@@ -1,0 +1,110 @@
+"""Whether a server may be used, and the deletions that it is owed.
+
+The first failure opens the breaker, and from then on requests skip the server. A thread of its own tries the server
+until it answers, so no request waits for it twice. Before reads resume, that thread deletes every key whose write or
+deletion failed: a server that was only frozen or cut off still holds their old values.
+"""
+
+import logging
+import os
+import threading
+from collections.abc import Callable, Iterable
+
+RETRY_S = 0.05
+MAX_OWED_KEYS = 50_000
+
+# After an outage the other workers of this host may owe deletions too. They get this long to make them.
+_GRACE_S = 3 * RETRY_S
+_PROBE_KEY = b"robinhood-probe"
+
+_log = logging.getLogger("robinhood.client")
+
+
+class Breaker:
+    def __init__(self, address: str, delete: Callable[[list[bytes]], object], generation_keys: Iterable[bytes]) -> None:
+        """`delete` blocks and raises `OSError`. Deleting `generation_keys` invalidates every entry on the server."""
+        self._address, self._delete, self._generation_keys = address, delete, frozenset(generation_keys)
+        self._owed: set[bytes] = set()
+        self._paying: set[bytes] = set()
+        self._owes_everything = False
+        self._lock = threading.Lock()
+        self._stop_repair: threading.Event | None = None
+        # Reads need `up`. Deletions need only `reachable`, so that new debts cannot keep a working server down.
+        self.up = self.reachable = True
+
+    def trip(self, error: BaseException | None, owed: Iterable[bytes] = ()) -> None:
+        with self._lock:
+            self.up = False
+            self.reachable &= error is None
+            if not self._owes_everything:
+                self._owed.update(owed)
+            if len(self._owed) > MAX_OWED_KEYS:
+                self._owed, self._owes_everything = set(self._generation_keys), True
+            if self._stop_repair is not None:
+                return
+            stop = self._stop_repair = threading.Event()
+        try:
+            threading.Thread(target=self._repair, args=(stop, error), name="robinhood-repair", daemon=True).start()
+        except RuntimeError:  # No thread is to be had now. The next request tries again.
+            self._stop_repair = None
+
+    def skip(self) -> None:
+        """Note that a request went without the server."""
+        if self._stop_repair is None and not self.up:
+            self.trip(None)
+
+    def close(self) -> None:
+        """Stop repairing, after one last try at the debts. Any later use starts again."""
+        with self._lock:
+            stop, self._stop_repair = self._stop_repair, None
+            owed = list(self._owed | self._paying)
+        if stop is not None:
+            stop.set()
+        try:
+            self._delete(owed)
+        except OSError:
+            _log.warning("closing with %d deletions still owed to the cache server at %s", len(owed), self._address)
+
+    def after_fork(self) -> None:
+        self._lock, self._stop_repair = threading.Lock(), None
+
+    def _repair(self, stop: threading.Event, cause: BaseException | None) -> None:
+        pid, outage = os.getpid(), False
+        # Under gevent this is a greenlet, which a forked child inherits.
+        while not stop.is_set() and os.getpid() == pid:
+            with self._lock:
+                paying = self._paying = self._paying | self._owed
+                self._owed, self._owes_everything = set(), False
+            try:
+                self._delete([*paying, _PROBE_KEY])
+            except OSError as error:
+                if not outage:
+                    reason = "timed out" if isinstance(cause or error, BlockingIOError) else cause or error
+                    _log.warning("the cache server at %s is down (%s); loading without it", self._address, reason)
+                outage = True
+                self._fail(paying)
+                stop.wait(RETRY_S)
+                continue
+            self.reachable = True
+            if outage:
+                _log.info("the cache server at %s is back", self._address)
+                outage = False
+                stop.wait(_GRACE_S)
+            if self._settle(stop):
+                return
+
+    def _fail(self, paying: set[bytes]) -> None:
+        with self._lock:
+            self.reachable = False
+            if len(paying) > MAX_OWED_KEYS:
+                self._paying = set(self._generation_keys)
+
+    def _settle(self, stop: threading.Event) -> bool:
+        with self._lock:
+            if self._stop_repair is not stop:
+                return True
+            self._paying = set()
+            if self._owed:
+                return False
+            self.up, self.reachable, self._stop_repair = True, True, None
+            return True
