@@ -13,6 +13,7 @@ from os import getpid
 from typing import TYPE_CHECKING
 
 from robinhood._client.budget import Budget
+from robinhood._client.counters import Stats
 from robinhood._client.entries import Codec
 from robinhood._client.partitions import Partitions
 from robinhood._client.recorder import Recorder
@@ -36,7 +37,7 @@ class Core:
         if not config.budget_bytes:
             raise ConfigError('memory: a cache needs a budget, such as memory = "512MB"')
         self.config, self._new_runtime = config, new_runtime
-        self.lease_s = config.client.lease_s
+        self.lease_s, self.runtime = config.client.lease_s, new_runtime()
         self.codec, self.recorder = Codec(config.client), Recorder(config)
         self.refresh_budget = Budget(config.client.refreshes_per_s, _REFRESH_BURST_S)
         self.partitions = Partitions(config, on_loop)
@@ -65,6 +66,11 @@ class Core:
         if self.running_pid != getpid():
             self.start()
         return self.recorder
+
+    def stats(self) -> dict[str, Stats]:
+        if self._owner_pid != getpid():
+            self.start()
+        return {name: backend.counters.stats() for name, backend in self.backends.items()}
 
     def start(self) -> None:
         with self._lock():

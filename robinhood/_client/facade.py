@@ -92,7 +92,7 @@ class BaseCache(Generic[B]):
 
     def stats(self) -> dict[str, Stats]:
         """Each backend's totals in this process."""
-        return {name: counters.stats() for name, counters in self._core.running().counters.copy().items()}
+        return self._core.stats()
 
     def _open(self, config: Config) -> None:
         self._core = Core(config, self._new_runtime, self._on_loop)

@@ -83,7 +83,7 @@ class _Filling:
                 if (other := load.share(name, slot)) is not flight:
                     awaited.setdefault(other, []).append(name)
             if flight.names and (error := await load.run()) is not None:
-                # A loader whose caller has gone may have failed for that very reason, so its waiters try for themselves.
+                # A loader whose caller has gone may have failed for that reason, so its waiters try for themselves.
                 flight.error = None if self._caller_left else error
                 lookup.fail(flight.names, error)
         return awaited, elsewhere

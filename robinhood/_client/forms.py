@@ -31,7 +31,7 @@ def stable_form(value: object, what: str) -> str:
 
 
 def _form(value: Any) -> str:
-    kind = type(value)
+    kind: Any = type(value)
     return (_PLAIN.get(kind) or _former(kind))(value)
 
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 from robinhood._client.entries import HEADER_BYTES, Entry, Payload, unpack_head
 from robinhood._client.flights import Flight
 from robinhood._client.hot_keys import HotKeys
-from robinhood._client.keys import Namer, tag_key
+from robinhood._client.keys import TAG_MARK, Namer, tag_key
 from robinhood._client.requests import MAX_QUERIES
 from robinhood._client.runtime import Runtime
 from robinhood._config import BackendConfig
@@ -95,7 +95,7 @@ class BackendState:
         self.after_fork()
 
     def after_fork(self) -> None:
-        # Loads that hold no lease, by name. Forgetting one keeps later callers from sharing its value.
+        # Loads that hold no lease, by name.
         self.unleased: dict[bytes, Flight] = {}
         # The names that each background refresh is loading, and when its leases run out.
         self.refreshes: dict[frozenset[bytes], float] = {}
@@ -163,6 +163,13 @@ class BackendState:
         if unread := {key for entry in entries.values() for key in entry.tags} - found.keys():
             found = found | (await fetch(self.partition, list(unread)) or {})
         return {name: entry for name, entry in entries.items() if entry.tags.items() <= found.items()}
+
+    def forget_loads(self, keys: Iterable[bytes]) -> None:
+        """Keep later callers from sharing a load without a lease that the deletion of `keys` overtakes."""
+        for key in keys if self.unleased else ():
+            if key == self.generation_key or key.startswith(TAG_MARK):
+                self.unleased.clear()
+            self.unleased.pop(key, None)
 
     def serialize(self, value: object) -> Payload | None:
         try:

@@ -95,7 +95,8 @@ async def incr(backend: BackendState, key: object, delta: int) -> int:
 
     def increase(entry: Entry) -> Entry | None:
         nonlocal total
-        readable, value = backend.deserialize(entry.payload) if entry.payload else (False, None)
+        assert entry.payload is not None
+        readable, value = backend.deserialize(entry.payload)
         total = value + delta if readable else None
         payload = backend.serialize(total) if readable else None
         return replace(entry, payload=payload, written_s=time()) if payload else None
@@ -116,7 +117,7 @@ class _Invalidation:
 
     async def __aenter__(self) -> "_Invalidation":
         for backend in self._backends:
-            backend.unleased.clear()
+            backend.forget_loads(self._keys)
         return self
 
     async def delete(self, backend: BackendState, keys: Sequence[bytes]) -> None:
@@ -131,7 +132,7 @@ class _Invalidation:
             for backend in self._backends:
                 backend.partition.discard(self._keys)
             if fleet is not None:
-                fleet.publish(scope, self._keys, [])
+                fleet.publish(scope, self._keys)
         elif fleet is not None:
             await fleet.announce(scope, self._keys, self.applied)
 

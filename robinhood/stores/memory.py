@@ -1,8 +1,8 @@
 """The embedded store: partitions in this process's own memory, each bounded in bytes.
 
 An entry is charged `len(key) + len(data) + ENTRY_OVERHEAD_BYTES`. The key and data are the stored ones: the client adds
-a prefix to the caller's key, and a header to the serialised value. Pinned writes (a backend's generation, the lease of a
-load under way) are free and outside the eviction order, so the policy sees exactly one insertion for each miss.
+a prefix to the caller's key, and a header to the serialised value. Pinned writes (a backend's generation, the lease of
+a load under way) are free and outside the eviction order, so the policy sees exactly one insertion for each miss.
 """
 
 import threading

@@ -1,0 +1,93 @@
+"""Invalidation across app servers, on a Redis stream."""
+
+import logging
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from redis import Redis
+from redis.backoff import NoBackoff
+from redis.retry import Retry
+
+from robinhood._client import notices
+from robinhood._client.follower import BLOCK_S, Follower
+from robinhood._client.notices import Notice, PartitionKeys
+from robinhood._client.publisher import Publisher
+from robinhood._client.runtime import Signal
+from robinhood._client.state import BackendState
+from robinhood._client.tokens import ensure_tokens
+from robinhood._errors import ConfigError
+from robinhood.stores.base import Write, finish
+
+if TYPE_CHECKING:
+    from robinhood._client.core import Core
+
+_log = logging.getLogger("robinhood.client")
+
+
+class Fleet:
+    def __init__(self, core: "Core") -> None:
+        self._core = core
+        self._timeout_s = core.config.client.timeout_s
+        self._running: tuple[Redis, Publisher, Follower] | None = None
+        try:
+            self._new_client().connection_pool.make_connection()
+        except (TypeError, ValueError) as error:
+            raise ConfigError(f"invalidation.redis: {error}") from None
+
+    def start(self) -> None:
+        """Returns once the partitions have caught up, so that a new worker does not serve what it has yet to delete."""
+        client, stream = self._new_client(), notices.stream_name(self._core.config.app)
+        publisher = Publisher(client, stream, self._core.config.invalidation.backlog)
+        follower = Follower(self._core, client, stream, publisher.publish)
+        self._running = client, publisher, follower
+        follower.settled.wait(2 * self._timeout_s)
+
+    def stop(self) -> None:
+        if self._running is None:
+            return
+        (client, publisher, follower), self._running = self._running, None
+        follower.stop()
+        if not publisher.stop():
+            _log.warning("closing with invalidations that Redis has not taken")
+            # The next worker to find the mark tells the fleet to drop everything.
+            for name, partition in self._core.partitions.blocking.items():
+                unsent = PartitionKeys(self._core.config.app, name).unsent
+                finish(partition.set([Write(unsent, b"1", math.inf, pinned=True)]))
+        client.close()
+
+    def after_fork(self) -> None:
+        self._running = None
+
+    def publish(self, backend: str | None, keys: Sequence[bytes], done_in: Sequence[bytes] = ()) -> Signal | None:
+        """Returns what to wait for, unless Redis is known to be out of reach."""
+        self._core.running()
+        if self._running is None:
+            return None
+        publisher, sent = self._running[1], None
+        for start in range(0, len(keys), notices.MAX_KEYS):
+            some = tuple(keys[start : start + notices.MAX_KEYS])
+            sent = publisher.publish(Notice(backend=backend, keys=some, done_in=tuple(done_in)))
+        return sent if publisher.connected else None
+
+    async def announce(self, backend: str | None, keys: Sequence[bytes], applied: Sequence[BackendState]) -> None:
+        """Publish a change that has been made in the partitions of `applied`, and wait until Redis has it."""
+        done_in: list[bytes] = []
+        try:
+            for state in applied:
+                identity = PartitionKeys(self._core.config.app, state.partition_name).identity
+                done_in += (await ensure_tokens(state.partition, [identity]) or {}).values()
+        finally:
+            sent = self.publish(backend, keys, done_in)
+        if sent is not None:
+            await self._core.runtime.wait(sent, self._timeout_s)
+
+    def _new_client(self) -> Redis:
+        return Redis.from_url(
+            self._core.config.invalidation.redis or "",
+            protocol=2,
+            socket_connect_timeout=self._timeout_s,
+            # Redis checks blocked readers only ten times a second.
+            socket_timeout=self._timeout_s + 2 * BLOCK_S,
+            retry=Retry(NoBackoff(), 0),
+        )
