@@ -9,6 +9,7 @@ import time
 from collections.abc import Mapping
 
 from robinhood._config import Config, layout
+from robinhood._daemon import start_daemon
 from robinhood._errors import RobinHoodError
 from robinhood._wire import Advice
 from robinhood.control import runtime_dir
@@ -46,8 +47,7 @@ class EmbeddedLink:
         self._controller.on_advice = self._deliver_advice
         self._closing = threading.Event()
         self._abandoned = False
-        self._thread = threading.Thread(target=self._run, name="robinhood-controller", daemon=True)
-        self._thread.start()
+        self._thread = start_daemon("robinhood-controller", self._run)
 
     def add_backend(self, name: str) -> None:
         if self._memory is not None:

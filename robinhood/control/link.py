@@ -11,6 +11,7 @@ from typing import Protocol
 from msgspec.structs import replace
 
 from robinhood._config import Config, layout
+from robinhood._daemon import start_daemon
 from robinhood._wire import REPORT_BYTES, Advice, WorkerReport
 from robinhood.control import frames
 from robinhood.control.status import Status
@@ -78,8 +79,7 @@ class _SocketLink:
         self._complaint = ""
         self._closing = threading.Event()
         self._abandoned = False
-        self._thread = threading.Thread(target=self._run, name="robinhood-link", daemon=True)
-        self._thread.start()
+        self._thread = start_daemon("robinhood-link", self._run)
 
     def add_backend(self, name: str) -> None:
         """The controller's partitions are those of its configuration file."""

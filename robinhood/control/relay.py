@@ -19,6 +19,7 @@ from msgspec import Struct
 from structlog.typing import FilteringBoundLogger
 
 from robinhood._config import Config
+from robinhood._daemon import start_daemon
 from robinhood._wire import Counts, WorkerReport
 from robinhood.control import frames
 from robinhood.control.rpc import messages
@@ -82,8 +83,7 @@ class Relay:
         self._thread: threading.Thread | None = None
 
     def watch_routes(self, callback: Callable[[bytes], None]) -> None:
-        self._thread = threading.Thread(target=self._supervise, args=(callback,), name="robinhood-relay", daemon=True)
-        self._thread.start()
+        self._thread = start_daemon("robinhood-relay", lambda: self._supervise(callback))
 
     def send(self, reports: Sequence[WorkerReport]) -> None:
         if reports:

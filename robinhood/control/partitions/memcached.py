@@ -22,6 +22,8 @@ from robinhood.control.partitions.base import TIMEOUT_S, CacheServer, CannotResi
 
 _MAX_CONNECTIONS = 16384
 _MAX_THREADS = 4
+# How long a size class must be short of pages before memcached moves it some from the others. Its default is 30.
+_AUTOMOVE_WINDOW_S = 10
 # Choosing many pages at once would go by ages that are long out of date.
 _MAX_PLANNED_PAGES = 256
 
@@ -58,7 +60,7 @@ class Memcached(CacheServer):
             f"--memory-limit={limit_bytes // MB}",
             f"--conn-limit={connections}",
             f"--threads={min(max((os.cpu_count() or 1) // 4, 1), _MAX_THREADS)}",
-            f"--extended=slab_sizes={sizes}",
+            f"--extended=slab_sizes={sizes},slab_automove_window={_AUTOMOVE_WINDOW_S}",
             *(["--user=root"] if os.geteuid() == 0 or os.getuid() == 0 else []),
         ]
 

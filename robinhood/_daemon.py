@@ -1,0 +1,20 @@
+"""Background threads for a library whose host may fork, or run under gevent."""
+
+import os
+import threading
+from collections.abc import Callable
+
+
+def start_daemon(name: str, run: Callable[[], None]) -> threading.Thread:
+    """Under gevent the thread is a greenlet, which a forked child inherits. `run` must notice that and return."""
+    pid = os.getpid()
+
+    def run_here() -> None:
+        run()
+        if os.getpid() != pid:
+            # `threading` forgot this thread at the fork, and would print a traceback if it ended.
+            threading.Event().wait()
+
+    thread = threading.Thread(target=run_here, name=name, daemon=True)
+    thread.start()
+    return thread
