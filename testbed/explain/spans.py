@@ -90,6 +90,8 @@ class SpanTable:
         self.notes: list[str] = []
         # Traces that RobinHood exported: whether each was sampled at random, or kept in hindsight for being slow.
         self.sampled: dict[int, bool] = {}
+        # The readers' memo of the label that a span's description came to.
+        self.described: dict[tuple[object, ...], int] = {}
         self._rows = bytearray()
         self._label_ids: dict[tuple[str, str, Kind, Peer], int] = {}
         self._traces: dict[str | int, int] = {}
@@ -125,7 +127,7 @@ class SpanTable:
         if not trace_id or not span_id:
             self.left_out[LeftOut.NO_ID] += 1
             return
-        trace = self.trace(trace_id)
+        trace = self._traces.get(trace_id) or self.trace(trace_id)
         try:
             self._rows += _pack(trace, label, int(span_id, 16), int(parent_id or span_id, 16), start_ns, ns)
         except (ValueError, struct.error):

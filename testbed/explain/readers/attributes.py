@@ -14,12 +14,12 @@ _PORT_KEYS = ("server.port", "net.peer.port", "peer.port")
 _URL_KEYS = ("url.full", "http.url")
 _METHOD_KEYS = ("http.request.method", "http.method")
 _RPC_SERVICE, _ROUTE = "rpc.service", "http.route"
-ADDRESS = "network.peer.address"
+ADDRESS, KIND = "network.peer.address", "span.kind"
 
 # The only attributes that a reader has to pick out.
 WANTED = frozenset(
     (*_SERVICE_KEYS, *_SYSTEM_KEYS, *_DATABASE_KEYS, *_HOST_KEYS, *_PORT_KEYS, *_URL_KEYS, *_METHOD_KEYS)
-) | {_RPC_SERVICE, _ROUTE, ADDRESS, HITS, MISSES, REASON}
+) | {_RPC_SERVICE, _ROUTE, ADDRESS, KIND, HITS, MISSES, REASON}
 
 # In the order of OTLP's numbers.
 _KIND_NAMES = {
@@ -30,30 +30,41 @@ _KIND_NAMES = {
     "producer": Kind.CLIENT,
     "consumer": Kind.ASYNC,
 }
-_KINDS: dict[object, Kind] = {None: Kind.INTERNAL, "": Kind.INTERNAL} | {
-    spelling: kind
-    for number, (name, kind) in enumerate(_KIND_NAMES.items())
-    for spelling in (number, str(number), name, name.upper(), f"SPAN_KIND_{name.upper()}")
-}
+_KINDS = _KIND_NAMES | {str(number): kind for number, kind in enumerate(_KIND_NAMES.values())}
+# Most spans are described like an earlier one, but those with a URL of their own are not.
+_MAX_REMEMBERED = 50_000
 _URL = re.compile(r"\w+://(?:[^/?#@]*@)?(\[[^\]]*\]|[^/?#:]+)(:\d+)?")
 
 Attributes = Mapping[str, object]
 
 
-def parse_kind(value: str | int | None) -> Kind:
-    kind = _KINDS.get(value)
-    if kind is None:
-        return _KINDS.get(str(value).strip().upper().replace("SPANKIND.", ""), Kind.INTERNAL)
-    return kind
-
-
-def describe(table: SpanTable, trace_id: str | None, service: str, name: str, kind: Kind, found: Attributes) -> int:
-    """The label of a span, given those of its attributes that are `WANTED`."""
-    if not found:
-        return table.label(service, name, kind)
-    if REASON in found and trace_id:
+def describe(
+    table: SpanTable, trace_id: str | None, service: str, name: str, kind: object, found: list[tuple[str, object]]
+) -> int:
+    """The label of a span, given its kind as the file spells it and those of its attributes that are `WANTED`."""
+    key = (service, name, kind, *found)
+    try:
+        return table.described[key]
+    except KeyError:
+        pass
+    except TypeError:
+        # A list or an object, where the conventions have text.
+        return describe(table, trace_id, service, name, str(kind), [(key, str(value)) for key, value in found])
+    attributes = dict(found)
+    label = _label(table, service, name, _kind(attributes.get(KIND) if kind is None else kind), attributes)
+    if REASON in attributes and trace_id:
         trace = table.trace(trace_id)
-        table.sampled[trace] = table.sampled.get(trace, False) or found[REASON] == "sampled"
+        table.sampled[trace] = table.sampled.get(trace, False) or attributes[REASON] == "sampled"
+    elif len(table.described) < _MAX_REMEMBERED:
+        table.described[key] = label
+    return label
+
+
+def _kind(value: object) -> Kind:
+    return _KINDS.get(str(value).strip().lower().removeprefix("span_kind_").removeprefix("spankind."), Kind.INTERNAL)
+
+
+def _label(table: SpanTable, service: str, name: str, kind: Kind, found: Attributes) -> int:
     if kind is Kind.SERVER or kind is Kind.ASYNC:
         return table.label(service, _routed(name, found), kind)
     if MISSES in found and str(found[MISSES]) == "0" and str(found.get(HITS, 0)) != "0":

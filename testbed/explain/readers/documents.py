@@ -1,4 +1,4 @@
-"""Cut a stream of JSON into documents of a few megabytes, however it is laid out in lines.
+"""Cut a stream of JSON into small documents, however it is laid out in lines.
 
 A larger document is cut between the elements of an array. The brackets that are open there are closed, and opened
 again before the rest, so each piece has the shape of the whole and the readers cannot tell the difference.
@@ -14,9 +14,10 @@ import numpy as np
 
 from robinhood._errors import InputError
 from robinhood._textfile import read_chunks
-from robinhood._units import MB, format_size
+from robinhood._units import KB, MB, format_size
 
-PIECE_BYTES = 2 * MB
+# Small enough to stay in the processor's cache while it is scanned and decoded.
+PIECE_BYTES = 256 * KB
 # For a part that has to be read at once, such as one Jaeger trace.
 MAX_UNCUT_BYTES = 256 * MB
 _MAX_NESTING = 200

@@ -4,12 +4,9 @@ from typing import Any
 
 from msgspec import Struct, field
 
-from testbed.explain.readers.attributes import WANTED, describe, parse_kind
+from testbed.explain.readers.attributes import WANTED, describe
 from testbed.explain.readers.microseconds import Microseconds, to_nanoseconds
-from testbed.explain.spans import UNKNOWN_SERVICE, Kind, SpanTable
-
-_KIND = "span.kind"
-_WANTED = WANTED | {_KIND}
+from testbed.explain.spans import UNKNOWN_SERVICE, SpanTable
 
 
 class _Tag(Struct, gc=False):
@@ -58,12 +55,12 @@ class Reader:
             trace_id = span.trace_id or trace.trace_id
             process = span.process or processes.get(span.process_id or "")
             service = (process and process.service) or UNKNOWN_SERVICE
-            found = {tag.key: tag.value for tag in span.tags if tag.key in _WANTED} if span.tags else {}
-            kind = parse_kind(str(found.pop(_KIND, "")))
-            parent_id, waits = self._parent(span, trace_id)
+            found = [(tag.key, tag.value) for tag in span.tags if tag.key in WANTED] if span.tags else []
+            parent_id, waits = _parent(span, trace_id)
             trace_id = trace_id and trace_id + suffix
-            label = describe(self._table, trace_id, service, span.name or "", kind if waits else Kind.ASYNC, found)
-            self._table.add(trace_id, span.span_id, parent_id, *to_nanoseconds(span.start_us, span.duration_us), label)
+            label = describe(self._table, trace_id, service, span.name or "", None if waits else "consumer", found)
+            start_ns, ns = to_nanoseconds(span.start_us, span.duration_us)
+            self._table.add(trace_id, span.span_id, parent_id, start_ns, ns, label)
 
     def _suffix(self, trace_id: str | None, spans: list[Span]) -> str:
         """Made-up traces often all have the same id. Those whose roots differ are kept apart by this suffix."""
@@ -73,16 +70,17 @@ class Reader:
         times = hash((root.start_us or 0, root.duration_us or 0))
         return "" if self._roots.setdefault(f"{trace_id} {root.span_id} {root.name}", times) == times else f" {times}"
 
-    def _parent(self, span: Span, trace_id: str | None) -> tuple[str | None, bool]:
-        """The parent's id, and whether it waits for the span. References to other traces are links, not parents."""
-        follows = None
-        for reference in span.references or ():
-            other = reference.trace_id
-            if other and trace_id and other != trace_id and other.lower().lstrip("0") != trace_id.lower().lstrip("0"):
-                continue
-            if (reference.type or "").upper() != "FOLLOWS_FROM":
-                return reference.span_id, True
-            follows = follows or reference.span_id
-        if span.parent_id and span.parent_id != follows and span.parent_id.strip("0"):
-            return span.parent_id, True
-        return follows, follows is None
+
+def _parent(span: Span, trace_id: str | None) -> tuple[str | None, bool]:
+    """The parent's id, and whether it waits for the span. References to other traces are links, not parents."""
+    follows = None
+    for reference in span.references or ():
+        other = reference.trace_id
+        if other and trace_id and other != trace_id and other.lower().lstrip("0") != trace_id.lower().lstrip("0"):
+            continue
+        if (reference.type or "").upper() != "FOLLOWS_FROM":
+            return reference.span_id, True
+        follows = follows or reference.span_id
+    if span.parent_id and span.parent_id != follows and span.parent_id.strip("0"):
+        return span.parent_id, True
+    return follows, follows is None

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from msgspec import Struct
 
-from testbed.explain.readers.attributes import WANTED, describe, parse_kind
+from testbed.explain.readers.attributes import WANTED, describe
 from testbed.explain.spans import UNKNOWN_SERVICE, UNTIMED, SpanTable
 
 _SNAKE_KEY = re.compile(rb'"([a-z]+(?:_[a-z]+)+)"(?=\s*:)')
@@ -62,18 +62,19 @@ def read(resources: Iterable[ResourceSpans], table: SpanTable) -> None:
 
 
 def _service(resource: _Resource | None) -> str:
-    attributes = (resource and resource.attributes) or ()
-    names = (item.value.string_value for item in attributes if item.key == "service.name" and item.value)
-    return next(names, None) or UNKNOWN_SERVICE
+    for item in (resource and resource.attributes) or ():
+        if item.key == "service.name" and item.value and item.value.string_value:
+            return item.value.string_value
+    return UNKNOWN_SERVICE
 
 
 def _add(span: _Span, service: str, table: SpanTable) -> None:
-    found = {
-        item.key: item.value.string_value or item.value.int_value or 0
+    found: list[tuple[str, object]] = [
+        (item.key, item.value.string_value or item.value.int_value or 0)
         for item in span.attributes or ()
         if item.key in WANTED and item.value
-    }
-    label = describe(table, span.trace_id, service, span.name or "", parse_kind(span.kind), found)
+    ]
+    label = describe(table, span.trace_id, service, span.name or "", span.kind, found)
     # Protobuf leaves out a field that is zero.
     start, end = span.start_time_unix_nano or 0, span.end_time_unix_nano
     start_ns, ns = (int(start), int(end) - int(start)) if end and math.isfinite(start + end) else (0, UNTIMED)

@@ -5,9 +5,9 @@ from typing import Any
 
 from msgspec import Struct
 
-from testbed.explain.readers.attributes import ADDRESS, WANTED, describe, parse_kind
+from testbed.explain.readers.attributes import ADDRESS, WANTED, describe
 from testbed.explain.readers.microseconds import Microseconds, to_nanoseconds
-from testbed.explain.spans import UNKNOWN_SERVICE, Kind, SpanTable
+from testbed.explain.spans import UNKNOWN_SERVICE, SpanTable
 
 
 class _Endpoint(Struct, rename="camel", gc=False):
@@ -32,11 +32,13 @@ class Span(Struct, rename="camel", gc=False):
 
 def read(spans: Iterable[Span], table: SpanTable) -> None:
     for span in spans:
-        found = {key: value for key, value in span.tags.items() if key in WANTED} if span.tags else {}
+        found = [tag for tag in span.tags.items() if tag[0] in WANTED] if span.tags else []
         if remote := span.remote_endpoint:
-            found["peer.service"] = remote.service_name or found.get("peer.service")
-            found[ADDRESS] = remote.ipv4 or remote.ipv6
+            found.append(
+                ("peer.service", remote.service_name) if remote.service_name else (ADDRESS, remote.ipv4 or remote.ipv6)
+            )
         service = (span.local_endpoint and span.local_endpoint.service_name) or UNKNOWN_SERVICE
-        kind = Kind.SERVER if span.shared and not span.kind else parse_kind(span.kind)
+        kind = span.kind or ("server" if span.shared else None)
         label = describe(table, span.trace_id, service, span.name or "", kind, found)
-        table.add(span.trace_id, span.id, span.parent_id, *to_nanoseconds(span.timestamp, span.duration), label)
+        start_ns, ns = to_nanoseconds(span.timestamp, span.duration)
+        table.add(span.trace_id, span.id, span.parent_id, start_ns, ns, label)
