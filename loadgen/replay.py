@@ -20,7 +20,7 @@ from loadgen.stream import Batch, Chunk, Op, Request, Stages, Workload, arrivals
 from loadgen.trace import read_trace
 from robinhood._config.names import MAX_BACKENDS
 from robinhood._config.schema import MIN_INTERVAL_S
-from robinhood._errors import InputError
+from robinhood._errors import ConfigError, InputError
 
 # The default memory of an app server, as a share of the bytes in the trace's distinct cacheable keys.
 FOOTPRINT_SHARE = 0.1
@@ -48,6 +48,8 @@ class Replay(Workload):
         memory_bytes: int | None = None,
         floor_bytes: int = 1024,
     ) -> None:
+        if scenario.sites:
+            raise ConfigError(f"{scenario.name}: a scenario with [sites] names its own backends, so it takes no trace")
         if os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path):
             raise InputError(f"{path}: a trace is read more than once, so it must be a file and not a pipe")
         self.path, self._whole = path, whole

@@ -182,6 +182,8 @@ class Scenario(Settings, frozen=True):
         _require_positive(duration=self.duration_s, memory=self.memory_bytes, slo=self.slo_s, window=self.window_s)
         self._check_times()
         self._check_backends()
+        if self.sites:
+            self.sites.check(self.backends, self.duration_s)
 
     def start_bytes(self) -> dict[str, int]:
         """Each partition's size at the start."""

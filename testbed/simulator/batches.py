@@ -37,6 +37,9 @@ BATCH = np.dtype(
 )
 QUERY = np.dtype([("key", np.uint64), ("size_bytes", np.int32), ("op", np.uint8)], align=True)
 
+# A key is given this much for each app server before its own, so that all app servers can share one hash table.
+SERVER_SALT = np.uint64(0xD1B54A32D192ED03)
+
 _READ = Op.READ.value
 
 
@@ -87,7 +90,7 @@ def _fill(
             record.ends_stage = row == last or chunk.stage[row + 1] != chunk.stage[row]
             record.first_query = start = kept
             for query in range(chunk.first_query[row], chunk.first_query[row] + chunk.queries[row]):
-                key, op = chunk.key[query], chunk.op[query]
+                key, op = chunk.key[query] + SERVER_SALT * record.app_server, chunk.op[query]
                 if op == _READ:
                     slot = np.int64(key >> np.uint64(20)) & mask
                     while seen[slot] > start and queries[seen[slot] - 1].key != key:

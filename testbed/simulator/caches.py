@@ -14,26 +14,17 @@ from loadgen.scenario import Scenario
 from loadgen.stream import Op
 from robinhood.control.partitions import slabs
 from robinhood.stores.memory import ENTRY_OVERHEAD_BYTES
+from testbed.simulator import lru
+from testbed.simulator.batches import SERVER_SALT
 from testbed.simulator.compiled import kernel, step
-from testbed.simulator.lru import (
-    NONE,
-    Lru,
-    evict_blindly,
-    evict_oldest,
-    find,
-    insert,
-    new_lru,
-    remove,
-    touch,
-    with_room,
-)
+from testbed.simulator.lru import Lru
 
 # What the client adds to a value: the stored key, its own header, and the serialiser's.
 CLIENT_OVERHEAD_BYTES = 90
 _MEMCACHED_OVERHEAD_BYTES = 60
 
 _READ, _WRITE = Op.READ.value, Op.WRITE.value
-_SERVER_SALT = np.uint64(0xD1B54A32D192ED03)
+_LOOK_AHEAD = 12
 _CHUNK_ALIGNMENT = 8
 
 
@@ -54,9 +45,9 @@ class Caches:
         self.paged = scenario.store == "memcached"
         self._shape = scenario.app_servers, partitions
         self._rng = np.random.default_rng([seed, 4])
-        self._lru = new_lru(scenario.app_servers * partitions)
-        self._items = self._lru.lists[::2]
-        self._lru.lists[1::2]["capacity_bytes"] = shadow_bytes
+        self._lru = lru.new_lru(scenario.app_servers * partitions)
+        self._scrap = self._lru.entries[:0]
+        self._lru.logs["shadow_capacity_bytes"] = shadow_bytes
         chunks = np.array(slabs.chunk_sizes(scenario.memory_bytes / partitions) if self.paged else [], np.int64)
         self._rules = _Rules(
             scenario.app_servers,
@@ -69,19 +60,20 @@ class Caches:
 
     def look_up(self, records: NDArray[Any], queries: NDArray[Any]) -> None:
         """Fill in the batches' hits and misses. What a batch missed is cached at once."""
-        last = records[-1]
-        self._lru = with_room(self._lru, int(last["first_query"] + last["queries"] - records[0]["first_query"]))
-        _look_up(self._lru, self._rules, records, queries)
+        missed = np.empty(records["queries"].max(), np.uint32)
+        while (done := _look_up(self._lru, self._rules, records, queries, missed)) < len(records):
+            self._lru, self._scrap = lru.compacted(self._lru, len(missed) + 1, self._scrap), self._lru.entries
+            records = records[done:]
 
     def resize(self, limits_bytes: NDArray[np.int64]) -> None:
-        self._items["capacity_bytes"] = np.maximum(limits_bytes - self._slack_bytes(), 0).ravel()
+        self._lru.logs["capacity_bytes"] = np.maximum(limits_bytes - self._slack_bytes(), 0).ravel()
         if self.paged:
-            evict_blindly(self._lru, self._rng.random())
+            lru.evict_blindly(self._lru, int(self._rng.integers(2**63)))
         else:
-            evict_oldest(self._lru)
+            lru.evict_oldest(self._lru)
 
     def used_bytes(self) -> NDArray[np.int64]:
-        used = self._items["used_bytes"].reshape(self._shape) + self._slack_bytes()
+        used = self._lru.logs["used_bytes"].reshape(self._shape) + self._slack_bytes()
         whole: NDArray[np.int64] = -(-used // slabs.PAGE_BYTES) * slabs.PAGE_BYTES if self.paged else used
         return whole
 
@@ -90,7 +82,7 @@ class Caches:
         return counts
 
     def _bits(self) -> NDArray[np.uint8]:
-        return np.unpackbits(self._items["size_classes"].copy().view(np.uint8)).reshape(-1, 64)
+        return np.unpackbits(self._lru.logs["size_classes"].copy().view(np.uint8)).reshape(-1, 64)
 
     def _slack_bytes(self) -> NDArray[np.int64]:
         """Classes cannot share pages. That wastes about half a page for each class after the first."""
@@ -98,62 +90,71 @@ class Caches:
 
 
 @kernel
-def _look_up(lru: Lru, rules: _Rules, records: NDArray[Any], queries: NDArray[Any]) -> None:
-    missed = np.empty(records.queries.max(), np.uint32)
-    for batch in records:
-        owner = 2 * (batch.app_server * rules.partitions + (batch.backend if rules.partitions > 1 else 0))
-        salt = _SERVER_SALT * batch.app_server
+def _look_up(
+    store: Lru, rules: _Rules, records: NDArray[Any], queries: NDArray[Any], missed: NDArray[np.uint32]
+) -> int:
+    """Returns how many batches there was room for."""
+    for done, batch in enumerate(records):
+        log = store.logs[_partition(rules, batch.app_server, batch.backend)]
+        if not lru.has_room(store, log, batch.queries):
+            return done
         hits = misses = 0
         # As in `get_many`, every key is looked up before any is stored.
-        for query in range(batch.first_query, batch.first_query + batch.queries):
-            if queries[query].op == _READ:
-                if _read(lru, queries[query].key + salt, owner, batch):
-                    hits += 1
-                else:
-                    missed[misses] = query
-                    misses += 1
-            elif queries[query].op == _WRITE:
-                _delete_everywhere(lru, queries[query].key, rules.app_servers)
+        for at in range(batch.first_query, batch.first_query + batch.queries):
+            if at + 2 * _LOOK_AHEAD < len(queries):
+                lru.expect(store, queries[at + _LOOK_AHEAD].key, queries[at + 2 * _LOOK_AHEAD].key)
+            if queries[at].op == _READ:
+                hit = _read(store, log, queries[at].key, batch)
+                missed[misses] = at
+                hits, misses = hits + hit, misses + 1 - hit
+            elif queries[at].op == _WRITE:
+                _delete_everywhere(store, rules, queries[at].key, batch)
         batch.hits, batch.misses = hits, misses
-        expires_s = batch.arrival_s + rules.ttls_s[batch.backend]
         for miss in range(misses):
-            item = queries[missed[miss]]
-            size_bytes = _charge(lru, rules, owner, item.size_bytes + rules.overhead_bytes)
+            query = queries[missed[miss]]
+            size_bytes = _charge(rules, log, query.size_bytes + rules.overhead_bytes)
             if size_bytes:
-                insert(lru, item.key + salt, owner, size_bytes, expires_s)
+                lru.insert(store, log, query.key, size_bytes, batch.arrival_s + rules.ttls_s[batch.backend])
+        lru.evict(store, log)
+    return len(records)
 
 
 @step
-def _read(lru: Lru, key: np.uint64, owner: int, batch: Any) -> bool:
-    at = find(lru, key)
-    if at == NONE:
+def _partition(rules: _Rules, app_server: int, backend: int) -> int:
+    return app_server * rules.partitions + (backend if rules.partitions > 1 else 0)
+
+
+@step
+def _read(store: Lru, log: Any, key: np.uint64, batch: Any) -> bool:
+    slot = lru.find(store, key)
+    if slot.entry < log.shadow:
         return False
-    if lru.entries[at].expires_s > batch.arrival_s:
-        if lru.entries[at].owner == owner:
-            touch(lru, at)
+    entry = store.entries[slot.entry]
+    if entry.size_bytes and entry.expires_s > batch.arrival_s:
+        if slot.entry >= log.oldest:
+            lru.touch(store, log, slot)
             return True
         batch.shadow_hits += 1
-    remove(lru, at)
+    lru.remove(store, log, slot.entry)
     return False
 
 
 @step
-def _delete_everywhere(lru: Lru, key: np.uint64, app_servers: int) -> None:
-    for server in range(app_servers):
-        at = find(lru, key + _SERVER_SALT * np.uint64(server))
-        if at != NONE:
-            remove(lru, at)
+def _delete_everywhere(store: Lru, rules: _Rules, key: np.uint64, batch: Any) -> None:
+    for server in range(rules.app_servers):
+        slot = lru.find(store, key + SERVER_SALT * np.uint64(server - batch.app_server))
+        lru.remove(store, store.logs[_partition(rules, server, batch.backend)], slot.entry)
 
 
 @step
-def _charge(lru: Lru, rules: _Rules, owner: int, size_bytes: int) -> int:
+def _charge(rules: _Rules, log: Any, size_bytes: int) -> int:
     """What an item takes of its partition; 0 if the store refuses it."""
     if not len(rules.chunks_bytes):
         return size_bytes
     if size_bytes > slabs.PAGE_BYTES:
         return 0
     size_class = rules.class_of[min((size_bytes + _CHUNK_ALIGNMENT - 1) // _CHUNK_ALIGNMENT, len(rules.class_of) - 1)]
-    lru.lists[owner].size_classes |= 1 << size_class
+    log.size_classes |= 1 << size_class
     # An item beyond the largest class is chained from several chunks.
     charged: int = max(rules.chunks_bytes[size_class], size_bytes)
     return charged

@@ -29,7 +29,9 @@ def least_bytes(scenario: Scenario) -> int:
     return slabs.MIN_CLASSES * slabs.PAGE_BYTES if scenario.store == "memcached" else 1024
 
 
-def check_memory(scenario: Scenario, policy: str) -> None:
+def check_runnable(scenario: Scenario, policy: str) -> None:
+    if scenario.sites:
+        raise ConfigError(f"{scenario.name}: routing between [sites] is not simulated; use `robinhood experiment`")
     partitions = 1 if POLICIES[policy].single_partition else len(scenario.backends)
     if (needed := partitions * least_bytes(scenario)) > scenario.memory_bytes:
         raise ConfigError(
@@ -59,7 +61,7 @@ class Counter:
 
     def _traffic(self, tally: Tally) -> dict[str, Traffic]:
         traffic = [Traffic(*lookups) for lookups in tally.lookups.sum(axis=0).tolist()]
-        backends, buckets = np.nonzero(tally.loads)
+        backends, buckets = np.divmod(np.flatnonzero(tally.loads != 0), tally.loads.shape[1])
         loads = tally.loads[backends, buckets]
         for backend, bucket, count in zip(backends.tolist(), buckets.tolist(), loads.tolist(), strict=True):
             traffic[backend].loads[bucket] = count

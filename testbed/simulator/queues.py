@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from loadgen import queueing
 from loadgen.scenario import Scenario
-from testbed.simulator.compiled import kernel, step
+from testbed.simulator.compiled import allocating_kernel, step
 
 _BACKEND = np.dtype(
     [
@@ -37,7 +37,7 @@ def new_queues(scenario: Scenario) -> Queues:
     return Queues(backends, np.zeros(backends["workers"].sum()), float(scenario.hit_time_s))
 
 
-@kernel
+@allocating_kernel
 def run_queues(queues: Queues, records: NDArray[Any], until_s: float) -> None:
     """Fill in `load_s` for every stage that starts before `until_s`. Requests are in order of arrival."""
     # Later stages whose start is known, as (start_s, first record). The first item only keeps the heap from emptying.

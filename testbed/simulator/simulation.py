@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from loadgen.capacity import Capacity
 from loadgen.scenario import Scenario
 from robinhood._wire import Counts
 from robinhood.control.policies import POLICIES
-from testbed.results import Run, Scoring, Spike, Trends, score
+from testbed.conditions import scoring_of
+from testbed.results import Run, Trends, score
 from testbed.simulator.batches import BATCH, Batches
-from testbed.simulator.control import Controllers, Counter, check_memory
+from testbed.simulator.control import Controllers, Counter, check_runnable
 from testbed.simulator.queues import new_queues, run_queues
 from testbed.simulator.tally import HITS, MISSES, histograms, new_tally, settle
 
@@ -20,20 +20,9 @@ from testbed.simulator.tally import HITS, MISSES, histograms, new_tally, settle
 _MAX_TREND_POINTS = 360
 
 
-def scoring_of(scenario: Scenario, seed: int) -> Scoring:
-    return Scoring(
-        slo_ms=1000 * scenario.slo_s,
-        duration_s=scenario.duration_s,
-        warmup_s=scenario.warmup_s,
-        window_s=scenario.window_s,
-        step_s=scenario.interval_s,
-        spikes=tuple(Spike(*span) for span in Capacity(scenario, seed).degraded()),
-    )
-
-
 class Simulation:
     def __init__(self, scenario: Scenario, policy: str, seed: int) -> None:
-        check_memory(scenario, policy)
+        check_runnable(scenario, policy)
         self._scenario, self._policy, self._seed = scenario, policy, seed
         self._decides_until_s = 0.0 if POLICIES[policy].single_partition else scenario.duration_s
         if policy == "static":

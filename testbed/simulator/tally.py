@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from loadgen.scenario import Scenario
 from robinhood import _wire
 from testbed.results import Histograms
-from testbed.simulator.compiled import kernel, step
+from testbed.simulator.compiled import allocating_kernel, step
 
 # The last axis of `Tally.lookups`.
 HITS, MISSES, SHADOW_HITS = range(3)
@@ -51,7 +51,7 @@ def histograms(tally: Tally) -> Histograms:
     return Histograms(tally.latencies, tally.interval_s, middles_ms)
 
 
-@kernel
+@allocating_kernel
 def settle(tally: Tally, records: NDArray[Any], until_s: float) -> tuple[NDArray[np.uint64], NDArray[Any]]:
     """Count the requests that have ended by `until_s`. Returns their packed reports, and the others' records."""
     reports = np.empty(len(records), np.uint64)
