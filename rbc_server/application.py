@@ -130,15 +130,16 @@ class Application:
         all_traffic = merge_traffic([traffic, self._traffic_apart.total(backends, interval_s, now_s)])
         window = self._ring.window(interval_s, now_s)
         everyone = self._counts(window, backends, all_traffic)
-        dominant = dominant_sender(window.ordered, self.terms.band, self.senders.rates(now_s))
+        dominant = dominant_sender(window.words, self.terms.band, self.senders.rates(now_s))
         if dominant is not None:
             window = self._ring.window(interval_s, now_s, without_sender=dominant)
-            if len(window.ordered) >= counting.MIN_REPORTS:
+            if len(window.words) >= counting.MIN_REPORTS:
                 return Tally(everyone, dominant, self._counts(window, backends, traffic))
         return Tally(everyone)
 
     def _counts(self, window: Window, backends: Sequence[str], traffic: dict[str, Traffic]) -> Counts:
-        counts = counting.count(window.ordered.data, backends, self.terms.band, window.span_s, traffic)
+        window.order(self.terms.band)
+        counts = counting.count(window.words.data, backends, self.terms.band, window.span_s, traffic)
         blocking = {backend: blocked << window.sample_shift for backend, blocked in counts.blocking.items()}
         return msgspec.structs.replace(counts, requests=counts.requests << window.sample_shift, blocking=blocking)
 

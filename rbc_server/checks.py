@@ -24,8 +24,8 @@ class OverLimitError(RobinHoodError):
 
 
 def check_sender(sender: pb.Sender) -> None:
-    _check_names("app", [sender.app])
-    _check_names("server_id", [sender.server_id])
+    check_names("app", [sender.app])
+    check_names("server_id", [sender.server_id])
     if not MIN_INTERVAL_S <= sender.interval_s <= protocol.MAX_INTERVAL_S:
         raise MalformedError(f"interval_s: expected {MIN_INTERVAL_S:g} to {protocol.MAX_INTERVAL_S:g}")
     if not 0 <= sender.band_low < sender.band_high <= 100:
@@ -35,19 +35,19 @@ def check_sender(sender: pb.Sender) -> None:
 
 
 def check_batch(batch: pb.Batch) -> None:
-    """Check all but the traffic's figures, which `read_traffic` checks as it reads them."""
+    """Check all but the traffic, which `read_traffic` checks as it reads."""
     check_sender(batch.sender)
     _check_count("backends", batch.backends, MAX_BACKENDS)
     _check_count("backends with traffic", batch.traffic, MAX_BACKENDS)
     _check_count("timelines", batch.timelines, protocol.MAX_BATCH_TIMELINES)
     _check_count("routing payloads", batch.routing, protocol.MAX_BATCH_ROUTING_PAYLOADS)
-    _check_names("backend", [*batch.backends, *(traffic.backend for traffic in batch.traffic)])
+    check_names("backend", batch.backends)
     _check_reports(batch.reports, len(batch.backends))
     if batch.sample_shift > protocol.MAX_SAMPLE_SHIFT:
         raise MalformedError(f"sample_shift: expected at most {protocol.MAX_SAMPLE_SHIFT}")
     if sum(map(len, batch.routing)) > protocol.MAX_BATCH_ROUTING_BYTES:
         raise OverLimitError(f"routing: over the limit of {protocol.MAX_BATCH_ROUTING_BYTES:,} bytes")
-    _check_names("blamed", (timeline.blamed for timeline in batch.timelines if timeline.blamed))
+    check_names("blamed", (timeline.blamed for timeline in batch.timelines if timeline.blamed))
     for timeline in batch.timelines:
         _check_count("queries in a timeline", timeline.queries, protocol.MAX_TIMELINE_QUERIES)
         _check_count("characters in an endpoint", timeline.endpoint, protocol.MAX_TEXT_CHARS)
@@ -61,9 +61,17 @@ def check_status(status: pb.Status) -> None:
     backends = [backend for partition in status.partitions for backend in partition.backends]
     _check_count("backends", backends, MAX_BACKENDS)
     _check_count("characters in a reason", status.reason, protocol.MAX_TEXT_CHARS)
-    _check_names("policy", [status.policy])
-    _check_names("partition", (partition.name for partition in status.partitions))
-    _check_names("backend", backends)
+    check_names("policy", [status.policy])
+    check_names("partition", (partition.name for partition in status.partitions))
+    check_names("backend", backends)
+
+
+def check_names(what: str, names: Iterable[str]) -> None:
+    try:
+        for name in names:
+            parse_name(name)
+    except ValueError as error:
+        raise MalformedError(f"{what}: {error}") from None
 
 
 def _check_reports(reports: bytes, backends: int) -> None:
@@ -73,14 +81,6 @@ def _check_reports(reports: bytes, backends: int) -> None:
     _check_count("reports", backend_ids, protocol.MAX_BATCH_REPORTS)
     if backend_ids.max(initial=0) > backends:
         raise MalformedError(f"a report blames backend {backend_ids.max()}, but the batch names only {backends}")
-
-
-def _check_names(what: str, names: Iterable[str]) -> None:
-    try:
-        for name in names:
-            parse_name(name)
-    except ValueError as error:
-        raise MalformedError(f"{what}: {error}") from None
 
 
 def _check_count(what: str, items: Sized, limit: int) -> None:

@@ -37,6 +37,7 @@ def rbc_server(
 
     from rbc_server.server import Options, serve
     from robinhood._config.control import SecurityConfig
+    from robinhood.control.logs import configure_service_logging
 
     host, port = _host_port("--listen", listen)
     next_port = port + 1 if 0 < port < _MAX_PORT else 0
@@ -48,6 +49,7 @@ def rbc_server(
         max_apps=max_apps,
         max_rate=max_rate,
     )
+    configure_service_logging()
     asyncio.run(serve(options))
 
 

@@ -15,18 +15,17 @@ from robinhood.control.counting import band_ranks
 
 # With twice the requests of all the others together, a sender decides where the percentiles lie.
 _VOLUME_FACTOR = 2
-# How many standard deviations above an equal share of the band a sender must be, so that chance does not single it out.
-_SIGMAS = 4
+# How many standard deviations above half of the band a sender must be, so that chance does not single it out.
+_SIGMAS = 3
 
 
 def dominant_sender(ordered: Words, band: tuple[float, float], rates: Mapping[int, float]) -> int | None:
-    """The sender with most of the band, or with far the most requests. `rates` has each one's requests a second."""
+    """The sender with far the most requests, or with most of the band. `rates` has each one's requests a second."""
     if len(rates) < MIN_SENDERS:
         return None
+    busiest = max(rates, key=rates.__getitem__)
+    if rates[busiest] > _VOLUME_FACTOR * (sum(rates.values()) - rates[busiest]):
+        return busiest
     ranks = band_ranks(len(ordered), band)
     held = np.bincount((ordered[ranks.start : ranks.stop] & np.uint64(SENDER_MASK)).astype(np.intp), minlength=1)
-    equal = len(ranks) / len(rates)
-    if held.max() > max(len(ranks) / 2, equal + _SIGMAS * math.sqrt(equal * (1 - 1 / len(rates)))):
-        return int(held.argmax())
-    busiest = max(rates, key=rates.__getitem__)
-    return busiest if rates[busiest] > _VOLUME_FACTOR * (sum(rates.values()) - rates[busiest]) else None
+    return int(held.argmax()) if held.max() > (len(ranks) + _SIGMAS * math.sqrt(len(ranks))) / 2 else None

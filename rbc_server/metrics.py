@@ -55,7 +55,7 @@ class _Collector(Collector):
             for app in apps:
                 counter.add_metric([app.name], read(app))
             yield counter
-        refused = CounterMetricFamily("robinhood_rbc_server_refused_calls", "Calls turned down.", labels=["cause"])
+        refused = CounterMetricFamily("robinhood_rbc_server_refusals", "Messages turned down.", labels=["cause"])
         for cause, calls in self._registry.refused.items():
             refused.add_metric([cause], calls)
         yield refused

@@ -17,7 +17,7 @@ class Registry:
 
     def __init__(self, max_apps: int, max_rate: float) -> None:
         self.apps: dict[str, Application] = {}
-        # Calls that were turned down, by cause.
+        # Messages that were turned down, by cause.
         self.refused = Counter(dict.fromkeys(("malformed", "over_limit", "unauthenticated"), 0))
         self._max_apps = max_apps
         self._max_rate = max_rate

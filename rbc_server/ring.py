@@ -1,5 +1,6 @@
 """An application's last million reports, with the times at which they arrived."""
 
+import math
 from collections import deque
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -29,10 +30,22 @@ class _Mark:
 
 
 class Window(NamedTuple):
-    # Sorted, so fastest first. Each stands for 2 ** sample_shift requests.
-    ordered: Words
+    # Each stands for 2 ** sample_shift requests.
+    words: Words
     sample_shift: int
     span_s: float
+
+    def order(self, band: tuple[float, float]) -> None:
+        """Put in their sorted places only the reports that `counting.count` reads, in a fifth of a sort's time."""
+        words = self.words
+        if not len(words):
+            return
+        tail = min(counting.band_ranks(len(words), band).start, math.ceil(len(words) * 0.99) - 1)
+        median = math.ceil(len(words) / 2) - 1
+        words.partition(tail)
+        words[tail:].sort()
+        if median < tail:
+            words[:tail].partition(median)
 
 
 class Ring:
@@ -74,7 +87,6 @@ class Ring:
         if self._held == len(self._words):
             span_s = min(span_s, max(now_s - self._marks[-1].arrived_s, _MARK_S))
         words, sample_shift = self._at_one_rate(words, sizes)
-        words.sort()
         return Window(words, sample_shift, span_s)
 
     def _forget_oldest(self) -> None:

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import gc
 import signal
 import socket
 import ssl
@@ -79,6 +80,8 @@ async def serve(options: Options) -> None:
         chores = [tasks.create_task(_repeat(registry, period_s, chore)) for period_s, chore in _CHORES]
         scheme = "http" if credentials.cert_pem is None else "https"
         _log.info("listening", grpc=grpc_address, page=f"{scheme}://{_address(http_socket)}/")
+        # Or every full collection would walk the libraries' objects too, and hold up all calls meanwhile.
+        gc.freeze()
         await stopping.wait()
         web.should_exit = True
         for task in chores:

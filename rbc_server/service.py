@@ -1,12 +1,12 @@
 """The gRPC face of the registry."""
 
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
-from contextlib import aclosing, asynccontextmanager
-from typing import Any, TypeVar
+from collections.abc import AsyncIterator, Sequence
+from contextlib import aclosing
+from typing import Any
 
 import grpc
-from google.protobuf.message import DecodeError, Message
+from google.protobuf.message import DecodeError
 
 from rbc_server.access import is_authorized
 from rbc_server.checks import MalformedError, OverLimitError
@@ -14,7 +14,9 @@ from rbc_server.registry import Registry
 from robinhood.control.rpc import protocol
 from robinhood.control.rpc import rbc_pb2 as pb
 
-M = TypeVar("M", bound=Message)
+_Context = grpc.aio.ServicerContext[bytes, bytes]
+
+_REFUSALS = (DecodeError, MalformedError, OverLimitError)
 
 
 class Service:
@@ -25,43 +27,57 @@ class Service:
         self._tokens = tokens
 
     def handler(self) -> grpc.GenericRpcHandler:
-        unary, registry = grpc.unary_unary_rpc_method_handler, self._registry
         methods: dict[str, grpc.RpcMethodHandler[Any, Any]] = {
-            protocol.REPORT: unary(self._unary(pb.Batch, registry.report)),
-            protocol.GET_COUNTS: unary(self._unary(pb.CountsRequest, registry.counts)),
-            protocol.PUBLISH: unary(self._unary(pb.Status, registry.publish)),
+            protocol.REPORT: grpc.stream_stream_rpc_method_handler(self._report),
+            protocol.GET_COUNTS: grpc.unary_unary_rpc_method_handler(self._get_counts),
             protocol.WATCH_ROUTES: grpc.unary_stream_rpc_method_handler(self._watch_routes),
         }
         return grpc.method_handlers_generic_handler(protocol.SERVICE, methods)
 
-    def _unary(self, kind: type[M], answer: Callable[[M, float], Message]) -> Callable[..., Awaitable[bytes]]:
-        async def handle(request: bytes, context: "grpc.aio.ServicerContext[bytes, bytes]") -> bytes:
-            async with self._guard(context):
-                return answer(kind.FromString(request), time.monotonic()).SerializeToString()
+    async def _report(self, _: AsyncIterator[bytes], context: _Context) -> None:
+        await self._authenticate(context)
+        while (receipt := self._receive(await context.read())) is not None:
+            await context.write(receipt.SerializeToString())
 
-        return handle
+    def _receive(self, encoded: object) -> pb.Receipt | None:
+        """None at the end of the stream. Iterating over it would keep every controller's last batch in memory."""
+        if not isinstance(encoded, bytes):
+            return None
+        try:
+            update = pb.Update.FromString(encoded)
+            if update.HasField("status"):
+                return self._registry.publish(update.status, time.monotonic())
+            if update.HasField("batch"):
+                return self._registry.report(update.batch, time.monotonic())
+            raise MalformedError("this server knows no such update; it may be of an older release")
+        except _REFUSALS as error:
+            self._count_refusal(error)
+            return pb.Receipt(refusal=str(error))
 
-    async def _watch_routes(
-        self, request: bytes, context: "grpc.aio.ServicerContext[bytes, bytes]"
-    ) -> AsyncIterator[bytes]:
-        async with self._guard(context):
+    async def _get_counts(self, request: bytes, context: _Context) -> bytes:
+        await self._authenticate(context)
+        try:
+            return self._registry.counts(pb.CountsRequest.FromString(request), time.monotonic()).SerializeToString()
+        except _REFUSALS as error:
+            await context.abort(self._count_refusal(error), str(error))
+
+    async def _watch_routes(self, request: bytes, context: _Context) -> AsyncIterator[bytes]:
+        await self._authenticate(context)
+        try:
             app = self._registry.application(pb.Sender.FromString(request), time.monotonic())
+        except _REFUSALS as error:
+            await context.abort(self._count_refusal(error), str(error))
         async with aclosing(app.routes.watch()) as plans:
             async for plan in plans:
                 yield pb.Routes(plan=plan).SerializeToString()
 
-    @asynccontextmanager
-    async def _guard(self, context: "grpc.aio.ServicerContext[bytes, bytes]") -> AsyncIterator[None]:
-        refused = self._registry.refused
+    async def _authenticate(self, context: _Context) -> None:
         metadata = dict(context.invocation_metadata() or ())
         if not is_authorized(str(metadata.get("authorization", "")), self._tokens):
-            refused["unauthenticated"] += 1
+            self._registry.refused["unauthenticated"] += 1
             await context.abort(grpc.StatusCode.UNAUTHENTICATED, "the token is missing or wrong")
-        try:
-            yield
-        except (DecodeError, MalformedError) as error:
-            refused["malformed"] += 1
-            await context.abort(grpc.StatusCode.INVALID_ARGUMENT, str(error))
-        except OverLimitError as error:
-            refused["over_limit"] += 1
-            await context.abort(grpc.StatusCode.RESOURCE_EXHAUSTED, str(error))
+
+    def _count_refusal(self, error: Exception) -> grpc.StatusCode:
+        over_limit = isinstance(error, OverLimitError)
+        self._registry.refused["over_limit" if over_limit else "malformed"] += 1
+        return grpc.StatusCode.RESOURCE_EXHAUSTED if over_limit else grpc.StatusCode.INVALID_ARGUMENT

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from rbc_server.checks import MalformedError
+from rbc_server.checks import MalformedError, check_names
 from robinhood._wire import MAX_LATENCY_US, Traffic, latency_bucket
 from robinhood.control.rpc import rbc_pb2 as pb
 
@@ -19,33 +19,33 @@ _BUCKETS = latency_bucket(MAX_LATENCY_US) + 1
 _COLUMNS = _TOTALS + _BUCKETS
 # Far above a real batch, and low enough that no sum overflows.
 _MAX_AMOUNT = 2**32
+_PAIR_BYTES = 8
 _SLICES_PER_INTERVAL = 20
 
 
 class Figures(NamedTuple):
-    """A batch's traffic, checked and flattened. Each backend has the next `sizes[i]` of the columns and amounts."""
+    """A batch's traffic, checked. Each backend has a row of `totals`, and the next `buckets[i]` rows of `loads`."""
 
     backends: list[str]
-    sizes: list[int]
-    columns: _Table
-    amounts: _Table
+    totals: _Table
+    buckets: list[int]
+    loads: NDArray[np.uint32]
 
 
 def read_traffic(messages: Sequence[pb.Traffic]) -> Figures:
-    backends, sizes, columns, amounts = [], [], [], []
+    backends, totals, histograms = [], [], []
     for traffic in messages:
-        buckets, loads = traffic.load_buckets[:], traffic.loads[:]
-        if len(buckets) != len(loads) or len(buckets) > _BUCKETS:
-            raise MalformedError(f"traffic: expected as many loads as buckets, and at most {_BUCKETS}")
         backends.append(traffic.backend)
-        sizes.append(_TOTALS + len(buckets))
-        columns += [*range(-_TOTALS, 0), *buckets]
-        amounts += [traffic.hits, traffic.misses, traffic.shadow_hits, traffic.errors, *loads]
-    unsigned = np.array(amounts, np.uint64)
-    if unsigned.max(initial=0) > _MAX_AMOUNT or len(set(backends)) < len(backends):
+        totals += [traffic.hits, traffic.misses, traffic.shadow_hits, traffic.errors]
+        histograms.append(traffic.loads)
+    check_names("backend", backends)
+    if max(totals, default=0) > _MAX_AMOUNT or len(set(backends)) < len(backends):
         raise MalformedError(f"traffic: expected each backend once, with figures of at most {_MAX_AMOUNT:,}")
-    clipped = np.minimum(np.array(columns, np.int64), _BUCKETS - 1)
-    return Figures(backends, sizes, clipped + _TOTALS, unsigned.astype(np.int64))
+    if any(size % _PAIR_BYTES or size > _BUCKETS * _PAIR_BYTES for size in map(len, histograms)):
+        raise MalformedError(f"traffic: expected loads as up to {_BUCKETS} pairs of 32-bit words")
+    buckets = [len(histogram) // _PAIR_BYTES for histogram in histograms]
+    loads = np.frombuffer(b"".join(histograms), "<u4").reshape(-1, 2)
+    return Figures(backends, np.array(totals, np.int64).reshape(-1, _TOTALS), buckets, loads)
 
 
 class TrafficWindow:
@@ -63,7 +63,10 @@ class TrafficWindow:
         if missing := max(0, (max(rows) + 1) * _COLUMNS - len(table)):
             table = np.concatenate([table, np.zeros(missing, np.int64)])
             self._slices[-1] = started_s, table
-        np.add.at(table, np.repeat(rows, figures.sizes) * _COLUMNS + figures.columns, figures.amounts)
+        indexes = np.array(rows)
+        table.reshape(-1, _COLUMNS)[indexes, :_TOTALS] += figures.totals
+        cells = (indexes * _COLUMNS + _TOTALS).repeat(figures.buckets) + np.minimum(figures.loads[:, 0], _BUCKETS - 1)
+        np.add.at(table, cells, figures.loads[:, 1].astype(np.int64))
 
     def total(self, backends: Sequence[str], interval_s: float, now_s: float) -> dict[str, Traffic]:
         total = np.zeros(len(backends) * _COLUMNS, np.int64)

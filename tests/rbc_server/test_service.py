@@ -9,6 +9,7 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from robinhood._wire import Traffic, WorkerReport
 from robinhood.control.rpc import protocol
+from robinhood.control.rpc import rbc_pb2 as pb
 from tests.support.rbc import COMMAND, RbcServer, batch, blocked_by, rbc_client, worker_report
 from tests.support.waiting import eventually
 
@@ -35,20 +36,33 @@ def test_more_reports_than_fit_in_one_batch_all_arrive(server, app):
         assert counts_of(client, 150_000).blocking == {"ads": 1500}
 
 
+def test_a_bad_update_is_refused_and_the_stream_goes_on(server, app):
+    good, bad = (pb.Update(batch=batch(blocked_by("ads"), app=app, interval_s=s)) for s in (60, 0))
+    bodies = [b"\xff\xff\xff", b"", bad.SerializeToString(), good.SerializeToString()]
+    with rbc_client(server, app=app) as client, grpc.insecure_channel(server.address) as channel:
+        report = channel.stream_stream(f"/{protocol.SERVICE}/{protocol.REPORT}", None, pb.Receipt.FromString)
+        garbage, unknown, malformed, accepted = (receipt.refusal for receipt in report(iter(bodies), timeout=30))
+        assert counts_of(client, 1000).blocking == {"ads": 10}
+    assert "Error parsing" in garbage
+    assert "no such update" in unknown
+    assert "interval_s" in malformed
+    assert accepted == ""
+
+
 @pytest.mark.parametrize(
-    ("body", "code"),
+    ("method", "body", "code"),
     [
-        (b"\xff\xff\xff", grpc.StatusCode.INVALID_ARGUMENT),
-        (batch([(1, "ads")], interval_s=0).SerializeToString(), grpc.StatusCode.INVALID_ARGUMENT),
-        (bytes(protocol.MAX_MESSAGE_BYTES + 1), grpc.StatusCode.RESOURCE_EXHAUSTED),
+        (protocol.GET_COUNTS, b"\xff\xff\xff", grpc.StatusCode.INVALID_ARGUMENT),
+        (protocol.WATCH_ROUTES, b"", grpc.StatusCode.INVALID_ARGUMENT),
+        (protocol.REPORT, bytes(protocol.MAX_MESSAGE_BYTES + 1), grpc.StatusCode.RESOURCE_EXHAUSTED),
     ],
-    ids=["garbage", "no interval", "oversized"],
+    ids=["garbage", "no sender", "oversized"],
 )
-def test_a_bad_message_is_refused_and_harms_nobody(server, app, body, code):
+def test_a_bad_call_is_refused_and_harms_nobody(server, app, method, body, code):
     with rbc_client(server, app=app) as client, grpc.insecure_channel(server.address) as channel:
         client.send([worker_report(blocked_by("ads"))])
         with pytest.raises(grpc.RpcError) as refusal:
-            channel.unary_unary(f"/{protocol.SERVICE}/{protocol.REPORT}")(body, timeout=30)
+            channel.unary_unary(f"/{protocol.SERVICE}/{method}")(body, timeout=30)
         assert refusal.value.code() == code
         assert counts_of(client, 1000).blocking == {"ads": 10}
 

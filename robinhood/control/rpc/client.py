@@ -48,17 +48,17 @@ class RbcClient:
             shift = connection.sample_shift
             try:
                 batches[shift] = batches.get(shift) or encode_batches(self._sender, reports, shift)
-            except (ValueError, IndexError) as error:
+            except (ValueError, IndexError, OverflowError) as error:
                 _log.warning("worker_reports_malformed", error=str(error))
                 return
             for batch in batches[shift]:
-                connection.report(batch)
+                connection.updates.send(pb.Update(batch=batch))
 
     def publish(self, status: Status) -> None:
         """Never waits."""
-        message = encode_status(self._sender, self._config, status)
+        update = pb.Update(status=encode_status(self._sender, self._config, status))
         for connection in self._connections:
-            connection.publish(message)
+            connection.updates.send(update)
 
     def counts(self) -> Counts | None:
         """The fleet's counts, if a server answers. Waits up to a second for each server that has only just hung."""
@@ -79,7 +79,7 @@ class RbcClient:
     def close(self) -> None:
         for connection in self._connections:
             if not connection.failing:
-                connection.flush(COUNTS_DEADLINE_S)
+                connection.updates.flush(COUNTS_DEADLINE_S)
             connection.close()
 
     def _deliver(self, source: Connection, plan: bytes) -> None:

@@ -1,9 +1,9 @@
-"""A controller's connection to one RBC server. Every call has a deadline, and none raises."""
+"""A controller's connection to one RBC server. No call waits without a deadline, and none raises."""
 
 import threading
 import time
 from collections.abc import Callable
-from typing import Any, TypeVar
+from functools import partial
 
 import grpc
 import structlog
@@ -12,13 +12,10 @@ from google.protobuf.message import Message
 from robinhood.control.rpc import protocol
 from robinhood.control.rpc import rbc_pb2 as pb
 from robinhood.control.rpc.credentials import Credentials
-
-M = TypeVar("M", bound=Message)
+from robinhood.control.rpc.update_stream import UpdateStream
 
 COUNTS_DEADLINE_S = 1.0
-# Nothing waits for these calls, so they can outlast a hiccup.
-_BACKGROUND_DEADLINE_S = 3.0
-_MAX_PENDING_CALLS = 64
+_PROBE_DEADLINE_S = 3.0
 _REWATCH_S = 0.5
 _REPEAT_WARNING_S = 60.0
 # The server is well, and turned down this one message.
@@ -50,34 +47,29 @@ _log = structlog.get_logger()
 class Connection:
     def __init__(self, address: str, credentials: Credentials) -> None:
         self.address = address
-        # Whether the last call failed. Calls in the background carry on, and the first to succeed clears it.
+        # Whether the last call failed. Updates and probes carry on, and the first to succeed clears it.
         self.failing = False
         self.sample_shift = 0
         self._channel = _open_channel(address, credentials)
         self._metadata = tuple(("authorization", f"Bearer {token}") for token in credentials.tokens[:1])
-        self._report = self._method(protocol.REPORT, pb.Receipt)
-        self._publish = self._method(protocol.PUBLISH, pb.Receipt)
-        self._get_counts = self._method(protocol.GET_COUNTS, pb.Counts)
-        self._pending: set[grpc.Future[Any]] = set()
+        report = self._channel.stream_stream(_path(protocol.REPORT), _serialize, pb.Receipt.FromString)
+        self.updates = UpdateStream(partial(report, metadata=self._metadata), self._received, self._failed)
+        self._get_counts = self._channel.unary_unary(_path(protocol.GET_COUNTS), _serialize, pb.Counts.FromString)
+        self._probe: grpc.Future[pb.Counts] | None = None
         self._closed = threading.Event()
         self._warn_after_s = 0.0
 
-    def report(self, batch: pb.Batch) -> None:
-        self._start(self._report, batch)
-
-    def publish(self, status: pb.Status) -> None:
-        self._start(self._publish, status)
-
     def counts(self, request: pb.CountsRequest) -> pb.Counts | None:
         """Ask and wait. A server that is failing is only probed, so that it delays one round and no more."""
-        if self.failing:
-            self._start(self._get_counts, request)
-            return None
         deadline_s = time.monotonic() + COUNTS_DEADLINE_S
-        # The answer should include the reports that are on their way.
-        self.flush(COUNTS_DEADLINE_S / 2)
         try:
-            return self._get_counts(request, timeout=deadline_s - time.monotonic(), metadata=self._metadata)
+            if not self.failing:
+                # The answer should include the reports that are on their way.
+                self.updates.flush(COUNTS_DEADLINE_S / 2)
+                return self._get_counts(request, timeout=deadline_s - time.monotonic(), metadata=self._metadata)
+            if self._probe is None or self._probe.done():
+                self._probe = self._get_counts.future(request, timeout=_PROBE_DEADLINE_S, metadata=self._metadata)
+                self._probe.add_done_callback(self._probed)
         except grpc.RpcError as error:
             self._failed(error)
         except ValueError:  # Another thread has closed the channel.
@@ -95,57 +87,37 @@ class Connection:
                 pass  # The other calls tell of the server's health.
             self._closed.wait(_REWATCH_S)
 
-    def flush(self, timeout_s: float) -> None:
-        deadline_s = time.monotonic() + timeout_s
-        for call in self._pending.copy():
-            try:
-                call.exception(max(0.0, deadline_s - time.monotonic()))
-            except (grpc.FutureTimeoutError, grpc.FutureCancelledError):
-                return
-
     def close(self) -> None:
         self._closed.set()
         self._channel.close()
 
-    def _method(self, name: str, reply: type[M]) -> "grpc.UnaryUnaryMultiCallable[Message, M]":
-        return self._channel.unary_unary(_path(name), _serialize, reply.FromString)
+    def _probed(self, call: "grpc.Future[pb.Counts]") -> None:
+        if not call.cancelled() and call.exception() is None:
+            self._answered()
 
-    def _start(self, method: "grpc.UnaryUnaryMultiCallable[Message, Any]", request: Message) -> None:
-        if len(self._pending) >= _MAX_PENDING_CALLS:
-            return
-        try:
-            call = method.future(request, timeout=_BACKGROUND_DEADLINE_S, metadata=self._metadata)
-        except ValueError:  # Another thread has closed the channel.
-            return
-        self._pending.add(call)
-        call.add_done_callback(self._finished)
-
-    def _finished(self, call: "grpc.Future[Any]") -> None:
-        try:
-            reply = call.result()
-        except grpc.RpcError as error:
-            self._failed(error)
-        except grpc.FutureCancelledError:
-            pass
+    def _received(self, receipt: pb.Receipt) -> None:
+        if receipt.refusal:
+            self._refused(receipt.refusal)
         else:
-            if isinstance(reply, pb.Receipt):
-                self.sample_shift = min(reply.sample_shift, protocol.MAX_SAMPLE_SHIFT)
-            if self.failing:
-                self.failing = False
-                _log.info("rbc_server_back", server=self.address)
-        self._pending.discard(call)
+            self.sample_shift = min(receipt.sample_shift, protocol.MAX_SAMPLE_SHIFT)
+            self._answered()
+
+    def _answered(self) -> None:
+        if self.failing:
+            self.failing = False
+            _log.info("rbc_server_back", server=self.address)
 
     def _failed(self, error: grpc.RpcError) -> None:
-        code, now_s = error.code(), time.monotonic()
-        if self._closed.is_set():
-            return
-        if code not in _REFUSALS:
-            if not self.failing:
-                _log.warning("rbc_server_lost", server=self.address, error=error.details(), hint=_HINTS.get(code))
+        if error.code() in _REFUSALS:
+            self._refused(error.details())
+        elif not self.failing and not self._closed.is_set():
             self.failing = True
-        elif now_s >= self._warn_after_s:
-            self._warn_after_s = now_s + _REPEAT_WARNING_S
-            _log.warning("rbc_server_refused", server=self.address, error=error.details())
+            _log.warning("rbc_server_lost", server=self.address, error=error.details(), hint=_HINTS.get(error.code()))
+
+    def _refused(self, cause: str | None) -> None:
+        if time.monotonic() >= self._warn_after_s:
+            self._warn_after_s = time.monotonic() + _REPEAT_WARNING_S
+            _log.warning("rbc_server_refused", server=self.address, error=cause)
 
 
 def _open_channel(address: str, credentials: Credentials) -> grpc.Channel:

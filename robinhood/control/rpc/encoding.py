@@ -3,7 +3,7 @@
 import random
 from array import array
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import islice, zip_longest
+from itertools import zip_longest
 
 from robinhood._config import Config
 from robinhood._config.names import MAX_BACKENDS
@@ -94,10 +94,7 @@ def encode_counts(counts: Counts) -> pb.Counts:
 
 
 def decode_counts(counts: pb.Counts) -> Counts:
-    traffic = {
-        t.backend: Traffic(t.hits, t.misses, t.shadow_hits, t.errors, dict(zip(t.load_buckets, t.loads, strict=False)))
-        for t in counts.traffic
-    }
+    traffic = {t.backend: _decode_traffic(t) for t in counts.traffic}
     return Counts(counts.requests, counts.window_s, counts.p50_ms, counts.p99_ms, dict(counts.blocking), traffic)
 
 
@@ -147,11 +144,16 @@ def _encode_traffic(traffic: Mapping[str, Traffic]) -> list[pb.Traffic]:
             misses=seen.misses,
             shadow_hits=seen.shadow_hits,
             errors=seen.errors,
-            load_buckets=list(seen.loads),
-            loads=list(seen.loads.values()),
+            loads=array("I", [min(n, _MAX_UINT32) for pair in seen.loads.items() for n in pair]).tobytes(),
         )
         for backend, seen in traffic.items()
     ]
+
+
+def _decode_traffic(traffic: pb.Traffic) -> Traffic:
+    pairs = array("I", traffic.loads)
+    loads = dict(zip(pairs[::2], pairs[1::2], strict=False))
+    return Traffic(traffic.hits, traffic.misses, traffic.shadow_hits, traffic.errors, loads)
 
 
 def _encode_timeline(timeline: Timeline) -> pb.Timeline:
@@ -165,7 +167,7 @@ def _encode_timeline(timeline: Timeline) -> pb.Timeline:
             misses=q.misses,
             key_hashes=q.key_hashes[: protocol.MAX_QUERY_KEYS],
         )
-        for q in sorted(islice(longest, protocol.MAX_TIMELINE_QUERIES), key=lambda query: query.start_us)
+        for q in sorted(longest[: protocol.MAX_TIMELINE_QUERIES], key=lambda query: query.start_us)
     ]
     return pb.Timeline(
         reason=timeline.reason,

@@ -3,7 +3,7 @@
 from robinhood.control.rpc import rbc_pb2
 
 SERVICE = rbc_pb2.DESCRIPTOR.services_by_name["Rbc"].full_name
-REPORT, GET_COUNTS, PUBLISH, WATCH_ROUTES = "Report", "GetCounts", "Publish", "WatchRoutes"
+REPORT, GET_COUNTS, WATCH_ROUTES = "Report", "GetCounts", "WatchRoutes"
 
 MAX_MESSAGE_BYTES = 8 * 2**20
 MAX_BATCH_REPORTS = 2**17

@@ -21,6 +21,14 @@ class Sender(_message.Message):
     slo_ms: float
     def __init__(self, app: _Optional[str] = ..., server_id: _Optional[str] = ..., interval_s: _Optional[float] = ..., band_low: _Optional[float] = ..., band_high: _Optional[float] = ..., slo_ms: _Optional[float] = ...) -> None: ...
 
+class Update(_message.Message):
+    __slots__ = ("batch", "status")
+    BATCH_FIELD_NUMBER: _ClassVar[int]
+    STATUS_FIELD_NUMBER: _ClassVar[int]
+    batch: Batch
+    status: Status
+    def __init__(self, batch: _Optional[_Union[Batch, _Mapping]] = ..., status: _Optional[_Union[Status, _Mapping]] = ...) -> None: ...
+
 class Batch(_message.Message):
     __slots__ = ("sender", "backends", "reports", "sample_shift", "traffic", "timelines", "routing", "dropped")
     SENDER_FIELD_NUMBER: _ClassVar[int]
@@ -42,28 +50,28 @@ class Batch(_message.Message):
     def __init__(self, sender: _Optional[_Union[Sender, _Mapping]] = ..., backends: _Optional[_Iterable[str]] = ..., reports: _Optional[bytes] = ..., sample_shift: _Optional[int] = ..., traffic: _Optional[_Iterable[_Union[Traffic, _Mapping]]] = ..., timelines: _Optional[_Iterable[_Union[Timeline, _Mapping]]] = ..., routing: _Optional[_Iterable[bytes]] = ..., dropped: _Optional[int] = ...) -> None: ...
 
 class Receipt(_message.Message):
-    __slots__ = ("sample_shift",)
+    __slots__ = ("sample_shift", "refusal")
     SAMPLE_SHIFT_FIELD_NUMBER: _ClassVar[int]
+    REFUSAL_FIELD_NUMBER: _ClassVar[int]
     sample_shift: int
-    def __init__(self, sample_shift: _Optional[int] = ...) -> None: ...
+    refusal: str
+    def __init__(self, sample_shift: _Optional[int] = ..., refusal: _Optional[str] = ...) -> None: ...
 
 class Traffic(_message.Message):
-    __slots__ = ("backend", "hits", "misses", "shadow_hits", "errors", "load_buckets", "loads")
+    __slots__ = ("backend", "hits", "misses", "shadow_hits", "errors", "loads")
     BACKEND_FIELD_NUMBER: _ClassVar[int]
     HITS_FIELD_NUMBER: _ClassVar[int]
     MISSES_FIELD_NUMBER: _ClassVar[int]
     SHADOW_HITS_FIELD_NUMBER: _ClassVar[int]
     ERRORS_FIELD_NUMBER: _ClassVar[int]
-    LOAD_BUCKETS_FIELD_NUMBER: _ClassVar[int]
     LOADS_FIELD_NUMBER: _ClassVar[int]
     backend: str
     hits: int
     misses: int
     shadow_hits: int
     errors: int
-    load_buckets: _containers.RepeatedScalarFieldContainer[int]
-    loads: _containers.RepeatedScalarFieldContainer[int]
-    def __init__(self, backend: _Optional[str] = ..., hits: _Optional[int] = ..., misses: _Optional[int] = ..., shadow_hits: _Optional[int] = ..., errors: _Optional[int] = ..., load_buckets: _Optional[_Iterable[int]] = ..., loads: _Optional[_Iterable[int]] = ...) -> None: ...
+    loads: bytes
+    def __init__(self, backend: _Optional[str] = ..., hits: _Optional[int] = ..., misses: _Optional[int] = ..., shadow_hits: _Optional[int] = ..., errors: _Optional[int] = ..., loads: _Optional[bytes] = ...) -> None: ...
 
 class Timeline(_message.Message):
     __slots__ = ("reason", "endpoint", "start_unix_us", "duration_us", "blamed", "queries")
