@@ -48,10 +48,8 @@ class _Conductor:
         self._finished = 0
         self._file: TextIO | None = None
 
-    def start(self, environment: Environment, **_: Any) -> None:
-        runner = environment.runner
-        self.streams = runner.worker_count if isinstance(runner, MasterRunner) else 1
-        self.over, self.deadline_s, self._ready, self._finished = False, float("inf"), [], 0
+    def reset(self, streams: int) -> None:
+        self.streams, self.over, self.deadline_s, self._ready, self._finished = streams, False, float("inf"), [], 0
 
     def open(self, path: str) -> None:
         try:
@@ -95,6 +93,11 @@ _conductor = _Conductor()
 
 class ScenarioShape(LoadTestShape):
     """One user in each process, until the scenario has been played and answered. The rate is the scenario's."""
+
+    def reset_time(self) -> None:
+        """Locust calls this before each test."""
+        super().reset_time()
+        _conductor.reset(self.runner.worker_count if isinstance(self.runner, MasterRunner) else 1)
 
     def tick(self) -> tuple[int, float] | None:
         if _conductor.over or time.monotonic() > _conductor.deadline_s:
@@ -173,7 +176,6 @@ def _primed(requests: Iterator[Request]) -> Iterator[Request]:
 
 @events.init_command_line_parser.add_listener
 def _add_options(parser: LocustArgumentParser) -> None:
-    # Whoever reaches the web page must not be able to name files.
     files = {"default": "", "metavar": "FILE", "include_in_web_ui": False}
     parser.add_argument("--scenario", help="The scenario that gives the rate, the duration and the requests.", **files)
     parser.add_argument("--trace", help="Replay this file's requests, at the scenario's rate.", **files)
@@ -199,7 +201,9 @@ def _connect(environment: Environment, **_: Any) -> None:
             _conductor.open(options.samples)
     except RobinHoodError as error:
         sys.exit(f"error: {error}")
-    environment.events.test_start.add_listener(_conductor.start)
+    # Whoever reaches the web page must not be able to name files, and it accepts even options that it does not show.
+    files = {"scenario": options.scenario, "trace": options.trace}
+    environment.events.test_start.add_listener(lambda **_: vars(options).update(files))
     runner.register_message("ready", _conductor.on_ready)
     runner.register_message("samples", _conductor.on_samples)
     runner.register_message("finished", _conductor.on_finished)

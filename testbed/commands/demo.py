@@ -13,7 +13,7 @@ def demo(
         str | None,
         typer.Option(metavar="NAME", help="memcached, memory or redis. Default: memcached if installed, else memory."),
     ] = None,
-    policy: options.Policies = "shared,robinhood",
+    policy: options.Policies = "shared,robinhood,adaptive",
     trace: options.Trace = None,
     memory: options.Memory = None,
     out: options.Out = None,

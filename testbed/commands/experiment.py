@@ -1,5 +1,6 @@
 """`robinhood experiment`."""
 
+from collections.abc import Sequence
 from typing import Annotated
 
 import typer
@@ -10,7 +11,10 @@ from testbed.commands import options
 
 def experiment(
     scenario: options.ScenarioName,
-    policy: options.Policies = "shared,adaptive",
+    policy: Annotated[
+        str | None,
+        typer.Option(metavar="A,B", help="The policies to compare, the baseline first. Default: shared,adaptive."),
+    ] = None,
     router: Annotated[
         str | None, typer.Option(metavar="A,B", help="The routers to compare, in a scenario with [sites].")
     ] = None,
@@ -28,22 +32,31 @@ def experiment(
     dry_run: Annotated[bool, typer.Option("--dry-run", help="With --kubernetes: only print the manifests.")] = False,
 ) -> None:
     """Run a scenario on real processes under each policy in turn, and compare their tail latency."""
+    from loadgen.site_settings import ROUTERS
     from robinhood.control.policies import POLICIES
     from testbed.live import checks, local
     from testbed.live.experiment import Experiment, live_workload, run_experiment
     from testbed.reports import output
     from testbed.scenarios import find_scenario
+    from testbed.sites.deployment import deploy as deploy_sites
 
     if not kubernetes and (context or image or dry_run):
         raise ConfigError("--context, --image and --dry-run go with --kubernetes")
     settings = find_scenario(scenario)
-    policies = options.several_of("--policy", policy, POLICIES)
+    sites = settings.sites
+    policies = list(sites.policies) if sites else ["shared", "adaptive"]
+    if policy is not None:
+        policies = options.several_of("--policy", policy, POLICIES)
+    routers: Sequence[str | None] = sites.routers if sites else [None]
+    if router is not None:
+        if not sites:
+            raise ConfigError(f"--router: {settings.name} has no [sites] table, so there is nothing to route between")
+        routers = options.several_of("--router", router, ROUTERS)
     store = options.one_of("--store", store or settings.store, options.STORES)
-    if router is not None and settings.sites is None:
-        raise ConfigError(f"--router: {settings.name} has no [sites] table, so there is nothing to route between")
     workload = live_workload(settings, store, trace, options.memory_bytes(memory))
-    plan = Experiment(workload=workload, store=store, policies=policies, seed=seed)
+    plan = Experiment(workload=workload, store=store, policies=policies, routers=routers, seed=seed)
+
     checks.require_store(store)
     checks.check_machine(plan)
     with output.output_folder(out, settings.name) as folder:
-        output.publish(run_experiment(plan, local.deploy, folder), folder, as_json)
+        output.publish(run_experiment(plan, deploy_sites if sites else local.deploy, folder), folder, as_json)

@@ -1,9 +1,7 @@
 """Serves some of a scenario's backends: `python -m testbed.live.backend SCENARIO --backend NAME ...`."""
 
-import asyncio
 import zlib
 from collections.abc import AsyncIterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager
 from pathlib import Path
 from typing import Annotated, Any
@@ -33,12 +31,12 @@ class Service:
     def __init__(self, engine: Engine, rows: int, quota: Quota) -> None:
         self.quota = quota
         self._engine, self._rows = engine, rows
-        self._thread = ThreadPoolExecutor(1)
 
     async def load(self, load: protocol.Load) -> list[bytes]:
         async with self.quota.turn(len(load.keys)):
             rows = [zlib.crc32(key.encode()) % self._rows for key in load.keys]
-            records = await asyncio.get_running_loop().run_in_executor(self._thread, self._engine, rows)
+            # On the event loop: handing this to a thread would cost more than the lookup itself.
+            records = self._engine(rows)
         # Only now, or a long queue would hold all its answers in memory.
         return [make_value(load.backend, *item) for item in zip(load.keys, load.sizes_bytes, records, strict=True)]
 

@@ -15,7 +15,7 @@ from testbed.live.values import RECORD_BYTES
 
 MAX_ROWS = 20_000
 
-# Rows in, and a record for each out. One thread at a time may call it.
+# Rows in, and a record for each out.
 Engine = Callable[[Sequence[int]], list[bytes]]
 
 _ITEMS_PER_SELLER = 20
@@ -42,7 +42,7 @@ def redis_lookup(socket_path: str, table: str, rows: int) -> Engine:
 
 
 def sqlite_join(table: str, rows: int) -> Engine:
-    return _join(sqlite3.connect(":memory:", check_same_thread=False).cursor(), "?", table, rows)
+    return _join(sqlite3.connect(":memory:").cursor(), "?", table, rows)
 
 
 def mariadb_join(socket_path: str, table: str, rows: int) -> Engine:

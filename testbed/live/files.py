@@ -4,7 +4,7 @@ from typing import Any
 
 import tomli_w
 
-from loadgen.scenario import Scenario, to_table
+from loadgen.scenario import MAX_OBJECT_BYTES, Scenario, to_table
 from robinhood.control.policies import POLICIES
 from testbed.live.deployment import Trial
 
@@ -30,6 +30,8 @@ def config_table(trial: Trial, rbc_server: str | None, runtime_dir: str) -> dict
         "tax": scenario.tax,
         "rbc_server": rbc_server,
         "runtime_dir": runtime_dir,
+        # Our values repeat a short pattern. Compressed, they would take next to none of the memory that they stand for.
+        "client": {"compress_above": MAX_OBJECT_BYTES},
         "backends": {
             name: {"memory": sizes_bytes.get(name), "ttl": backend.ttl_s} for name, backend in scenario.backends.items()
         },

@@ -59,9 +59,10 @@ def _latency(result: Result) -> Html:
         page.figure(plots.p99_over_time(result), caption),
         page.table(["Run", *(column.title for column in columns)], rows),
         page.paragraph(
-            f"{scores.repeats(result)} Every {scoring.step_s:g} s, the P99 of the last {scoring.window_s:g} s is held against the SLO; "
+            f"Every {scoring.step_s:g} s, the P99 of the last {scoring.window_s:g} s is held against the SLO; "
             "violations, worst and median are taken over those observations. The spike percentiles are over all "
-            f"requests that arrived during a spike. The first {scoring.warmup_s:g} s are warm-up and are left out."
+            f"requests that arrived during a spike. The first {scoring.warmup_s:g} s are warm-up and are left out. ",
+            scores.repeats(result),
         ),
     )
 

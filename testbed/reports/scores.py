@@ -66,7 +66,7 @@ def repeats(result: Result) -> str:
 
 
 def verdict(result: Result) -> str | None:
-    """The best of the valid runs against the first, which is the baseline; or against the worst, if the first is best."""
+    """The best of the valid runs against the first, which is the baseline, or the worst if the first is as good."""
     spiked = bool(SPIKE_P99.mean(result.runs))
     measured = {
         label: p99_ms
