@@ -1,10 +1,8 @@
 """Caching middleware that moves memory to the backend that blocks your slowest requests."""
 
-from robinhood._client.async_cache import AsyncBackend, AsyncCache
-from robinhood._client.cache import Backend, Cache
-from robinhood._client.counters import Stats
-from robinhood._client.requests import Request
-from robinhood._client.state import Query
+import importlib as _importlib
+import typing as _typing
+
 from robinhood._errors import ConfigError, RobinHoodError, UnstableKeyError
 
 __all__ = [
@@ -19,3 +17,29 @@ __all__ = [
     "Stats",
     "UnstableKeyError",
 ]
+
+if _typing.TYPE_CHECKING:
+    from robinhood._client.async_cache import AsyncBackend, AsyncCache
+    from robinhood._client.cache import Backend, Cache
+    from robinhood._client.counters import Stats
+    from robinhood._client.requests import Request
+    from robinhood._client.state import Query
+else:
+    # Loaded on first use, so that the commands and the router do not pay for the client, nor `Cache` for asyncio.
+    _MODULES = {
+        "AsyncBackend": "async_cache",
+        "AsyncCache": "async_cache",
+        "Backend": "cache",
+        "Cache": "cache",
+        "Query": "state",
+        "Request": "requests",
+        "Stats": "counters",
+    }
+
+    def __getattr__(name):
+        if name not in _MODULES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(_importlib.import_module(f"robinhood._client.{_MODULES[name]}"), name)
+
+    def __dir__():
+        return sorted({*globals(), *__all__})

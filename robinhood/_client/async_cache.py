@@ -1,5 +1,6 @@
 """The asyncio client. See `cache.py` for what each method does."""
 
+import asyncio
 import inspect
 from collections.abc import Awaitable, Callable, Coroutine, Iterable, Mapping
 from os import getpid
@@ -10,9 +11,10 @@ from robinhood._client import writes
 from robinhood._client.decorator import Cached, dress
 from robinhood._client.facade import BaseBackend, BaseCache
 from robinhood._client.filling import complete
-from robinhood._client.lookup import Lookup, sort_hits
-from robinhood._client.runtime import Runtime
+from robinhood._client.gathering import Gathering
+from robinhood._client.lookup import Lookup
 from robinhood._client.state import Query, Tags, Ttl, batch
+from robinhood._client.tasks import TaskRuntime
 
 K = TypeVar("K")
 V = TypeVar("V")
@@ -75,7 +77,7 @@ class AsyncBackend(BaseBackend):
         return await writes.delete_one(self._state, self._state.namer.name(key))
 
     async def delete_many(self, keys: Iterable[object]) -> None:
-        await writes.delete(self._state, self._state.namer.names(batch(keys)))
+        await writes.delete(self._state, self._state.namer.names(list(batch(keys))))
 
     async def clear(self) -> None:
         await writes.delete(self._state, self._state.generation_keys)
@@ -86,13 +88,7 @@ class AsyncCache(BaseCache[AsyncBackend]):
 
     _on_loop = True
     _backend_class = AsyncBackend
-
-    @staticmethod
-    def _new_runtime() -> Runtime:
-        # Importing asyncio takes as long as all the rest, so only those who use it pay.
-        from robinhood._client.tasks import TaskRuntime
-
-        return TaskRuntime()
+    _new_runtime = staticmethod(TaskRuntime)
 
     def cached(
         self,
@@ -123,22 +119,17 @@ class AsyncCache(BaseCache[AsyncBackend]):
         return decorate
 
     async def gather(self, *queries: Query[Any, Any]) -> list[dict[Any, Any]]:
-        start_s = perf_counter()
-        found = {partition: await partition.answer_async(ticket) for partition, ticket in self._ask(queries).items()}
-        results, lookups = sort_hits(queries, found, start_s)
-        if not lookups:
-            return results
-        import asyncio
-
-        await asyncio.gather(*(_read_and_complete(lookup, start_s) for lookup in lookups.values()))
-        return [lookups[index].result() if index in lookups else hits for index, hits in enumerate(results)]
+        gathering = Gathering(self._core, queries)
+        for partition, ticket in gathering.ask():
+            gathering.take(partition, await partition.answer_async(ticket))
+        if gathering.lookups:
+            await asyncio.gather(*(_read_and_complete(one, gathering.start_s) for one in gathering.lookups.values()))
+        return gathering.results()
 
     async def invalidate_tag(self, tag: str) -> None:
         await writes.invalidate_tag(self._core, tag)
 
     async def close(self) -> None:
-        import asyncio
-
         await asyncio.to_thread(self._core.close)
 
     async def __aenter__(self) -> Self:

@@ -11,7 +11,8 @@ from robinhood._client import writes
 from robinhood._client.decorator import Cached, dress
 from robinhood._client.facade import BaseBackend, BaseCache
 from robinhood._client.filling import complete
-from robinhood._client.lookup import Lookup, sort_hits
+from robinhood._client.gathering import Gathering
+from robinhood._client.lookup import Lookup
 from robinhood._client.state import Query, Tags, Ttl, batch
 from robinhood._client.threads import ThreadRuntime, run_together
 from robinhood.stores.base import finish
@@ -90,7 +91,7 @@ class Backend(BaseBackend):
         return finish(writes.delete_one(self._state, self._state.namer.name(key)))
 
     def delete_many(self, keys: Iterable[object]) -> None:
-        finish(writes.delete(self._state, self._state.namer.names(batch(keys))))
+        finish(writes.delete(self._state, self._state.namer.names(list(batch(keys)))))
 
     def clear(self) -> None:
         """Invalidate all of this backend's entries."""
@@ -136,21 +137,19 @@ class Cache(BaseCache[Backend]):
 
     def gather(self, *queries: Query[Any, Any]) -> list[dict[Any, Any]]:
         """Each query's result. All partitions are asked at once, and then the misses are loaded in parallel."""
-        start_s = perf_counter()
-        found = {partition: partition.answer(ticket) for partition, ticket in self._ask(queries).items()}
-        results, lookups = sort_hits(queries, found, start_s)
-        if not lookups:
-            return results
+        gathering = Gathering(self._core, queries)
+        for partition, ticket in gathering.ask():
+            gathering.take(partition, partition.answer(ticket))
         loading = []
-        for lookup in lookups.values():
-            finish(lookup.read_first(start_s))
+        for lookup in gathering.lookups.values():
+            finish(lookup.read_first(gathering.start_s))
             if lookup.must_load:
                 loading.append((lookup.backend.runtime, partial(complete, lookup)))
             else:
                 finish(complete(lookup))
         if loading:
             run_together(loading)
-        return [lookups[index].result() if index in lookups else hits for index, hits in enumerate(results)]
+        return gathering.results()
 
     def invalidate_tag(self, tag: str) -> None:
         """Invalidate the entries of all backends that carry a tag."""

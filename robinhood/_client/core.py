@@ -9,6 +9,7 @@ import atexit
 import logging
 import threading
 from collections.abc import Callable
+from importlib import import_module
 from os import getpid
 from typing import TYPE_CHECKING
 
@@ -41,6 +42,9 @@ class Core:
         self.codec, self.recorder = Codec(config.client), Recorder(config)
         self.refresh_budget = Budget(config.client.refreshes_per_s, _REFRESH_BURST_S)
         self.partitions = Partitions(config, on_loop)
+        if self.partitions.store is not None:
+            # The embedded controller takes a while to import, which the first request should not have to wait for.
+            import_module("robinhood.control.embedded")
         self.backends: dict[str, BackendState] = {}
         self.link: Link | None = None
         self.fleet = _open_fleet(self) if config.invalidation.redis else None

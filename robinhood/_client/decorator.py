@@ -81,5 +81,9 @@ class _Method(functools.partial[Any]):
         method.__dict__["invalidate"] = functools.partial(invalidate, *bound)
         return method
 
+    @property
+    def __signature__(self) -> inspect.Signature:
+        return inspect.signature(functools.partial(self.func, *self.args))
+
     def __get__(self, instance: object, owner: type | None = None) -> "_Method":
         return self if instance is None or self.args else _Method(self.func, self.__dict__["invalidate"], instance)

@@ -2,7 +2,7 @@
 
 import os
 import weakref
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from time import perf_counter
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
@@ -12,10 +12,9 @@ from robinhood._client.decorator import Calls
 from robinhood._client.functions import FunctionNames
 from robinhood._client.requests import Request, Wait
 from robinhood._client.runtime import Runtime
-from robinhood._client.state import BackendState, Query, Tags, Ttl
+from robinhood._client.state import BackendState, Tags, Ttl
 from robinhood._config import Config, build_config, load_config
 from robinhood._errors import ConfigError
-from robinhood.stores.base import Partition
 
 
 class Timed(Wait):
@@ -118,15 +117,3 @@ class BaseCache(Generic[B]):
             return Calls(state, function, identity, key, ttl, tags)
 
         return calls
-
-    def _ask(self, queries: Iterable[Query[Any, Any]]) -> dict[Partition, Any]:
-        """Send each partition one lookup for all its queries, and return the tickets."""
-        wanted: dict[Partition, Sequence[bytes]] = {}
-        for query in queries:
-            if not isinstance(query, Query) or query._backend.core is not self._core:
-                raise TypeError(f"gather takes what query() returns on this cache's backends, not {query!r:.80}")
-            if query._names:
-                partition = query._backend.partition
-                wanted[partition] = [*wanted[partition], *query._wanted] if partition in wanted else query._wanted
-        self._core.running()
-        return {partition: partition.ask(keys) for partition, keys in wanted.items()}

@@ -19,6 +19,7 @@ from robinhood._client import notices
 from robinhood._client.notices import Notice, PartitionKeys
 from robinhood._client.publisher import RETRY_S
 from robinhood._config import layout
+from robinhood._daemon import start_daemon
 from robinhood.stores.base import Partition, Write, fetch, finish
 
 if TYPE_CHECKING:
@@ -43,8 +44,7 @@ class Follower:
         self._stopping = threading.Event()
         # Set once the partitions have first caught up, or Redis has turned out to be out of reach.
         self.settled = threading.Event()
-        self._thread = threading.Thread(target=self._run, name="robinhood-follow", daemon=True)
-        self._thread.start()
+        self._thread = start_daemon("robinhood-follow", self._run)
 
     def stop(self) -> None:
         self._stopping.set()
@@ -52,7 +52,6 @@ class Follower:
 
     def _run(self) -> None:
         pid, connected = os.getpid(), True
-        # Under gevent this is a greenlet, which a forked child inherits.
         while not self._stopping.is_set() and os.getpid() == pid:
             try:
                 finish(self._step())

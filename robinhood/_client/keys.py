@@ -11,8 +11,9 @@ calls stored keys of entries "names".
 
 import re
 from base64 import urlsafe_b64encode
-from collections.abc import Iterable
+from collections.abc import Collection
 from hashlib import blake2b
+from typing import Any
 
 from robinhood._client.forms import stable_form
 
@@ -21,8 +22,9 @@ TAG_KEY_BYTES = 33
 
 is_stored_key = re.compile(rb"[!-~]{1,250}").fullmatch
 
-_is_plain = re.compile(r"[!-~]{1,200}").fullmatch
+_MAX_PLAIN_CHARS = 200
 _MAX_PLAIN_NUMBER = 2**128
+_is_plain = re.compile(f"[!-~]{{0,{_MAX_PLAIN_CHARS}}}").fullmatch
 
 
 def digest(form: str, size_bytes: int = 24) -> bytes:
@@ -44,6 +46,7 @@ class Namer:
         own = prefix(app, backend)
         self.generation_key = own + b"!"
         self._number, self._text, self._hashed = own + b"i%d", own + b"s", own + b"h"
+        self._separator = f" {self._text.decode()}"
 
     def name(self, key: object) -> bytes:
         if type(key) is str and _is_plain(key):
@@ -52,7 +55,12 @@ class Namer:
             return self._number % key
         return self.name_form(stable_form(key, "the key"))
 
-    def names(self, keys: Iterable[object]) -> list[bytes]:
+    def names(self, keys: Collection[Any]) -> list[bytes]:
+        """The same as `name` gives, but a batch of plain text is checked and converted all at once."""
+        if set(map(type, keys)) == {str} and (text := self._separator.join(keys)).isascii() and text.isprintable():
+            names = (self._text + text.encode()).split(b" ")
+            if len(names) == len(keys) and max(map(len, names)) <= len(self._text) + _MAX_PLAIN_CHARS:
+                return names
         return list(map(self.name, keys))
 
     def name_form(self, form: str) -> bytes:

@@ -1,6 +1,5 @@
 """A query that was not all plain hits: what it has so far, and what the store holds for the rest."""
 
-from collections.abc import Mapping, Sequence
 from time import time
 from typing import Any
 
@@ -10,7 +9,7 @@ from robinhood._client.entries import Entry, Payload
 from robinhood._client.flights import is_live
 from robinhood._client.hot_keys import reserve_for_others
 from robinhood._client.state import Query
-from robinhood.stores.base import Found, Partition, fetch
+from robinhood.stores.base import Found, fetch
 
 
 class Lookup:
@@ -104,18 +103,3 @@ class Lookup:
             and backend.hot_keys.is_due(name, entry.written_s, entry.fresh_until_s, now_s, backend.counters.last_load_s)
             and backend.core.refresh_budget.spend(now_s, reserve_for_others(backend.name, backend.recorder.rbc_shares))
         )
-
-
-def sort_hits(
-    queries: Sequence[Query[Any, Any]], answers: Mapping[Partition, Found | None], start_s: float
-) -> tuple[list[dict[Any, Any]], dict[int, Lookup]]:
-    """Each query's plain hits, and by their positions the lookups of the queries that need more."""
-    results: list[dict[Any, Any]] = []
-    lookups = {}
-    for query in queries:
-        found = answers.get(query._backend.partition)
-        hits = query._backend.take_hits(query, found, start_s) if query._names else {}
-        if len(hits) < len(query._names):
-            lookups[len(results)] = Lookup(query, found, hits)
-        results.append(hits)
-    return results, lookups

@@ -9,6 +9,7 @@ from redis import Redis, RedisError
 from robinhood._client import notices
 from robinhood._client.notices import Notice
 from robinhood._client.runtime import Signal
+from robinhood._daemon import start_daemon
 
 RETRY_S = 0.05
 # Beyond this, the notices that are waiting become a single one that drops everything.
@@ -28,8 +29,7 @@ class Publisher:
         self._next_attempt = Signal()
         self._wake, self._stopping = threading.Event(), threading.Event()
         self.connected = True
-        self._thread = threading.Thread(target=self._run, name="robinhood-publish", daemon=True)
-        self._thread.start()
+        self._thread = start_daemon("robinhood-publish", self._run)
 
     def publish(self, notice: Notice) -> Signal:
         """The signal is set once the notice has been sent, or has to wait for Redis's return."""
@@ -55,7 +55,7 @@ class Publisher:
             self._wake.wait()
             self._wake.clear()
             last = self._stopping.is_set()
-            if os.getpid() != pid:  # Under gevent this is a greenlet, which a forked child inherits.
+            if os.getpid() != pid:
                 return
             if not self._attempt():
                 self._stopping.wait(RETRY_S)

@@ -9,6 +9,7 @@ from types import CoroutineType
 from typing import Any
 
 from robinhood._client.runtime import Runtime, Signal, Steps
+from robinhood._daemon import start_daemon
 from robinhood.stores.base import finish
 
 # Per backend, so that a slow one cannot take the threads that the others need.
@@ -73,7 +74,7 @@ class ThreadRuntime:
         thread = _Thread(job)
         self._threads.add(thread)
         try:
-            threading.Thread(target=self._serve, args=(thread,), name="robinhood-load", daemon=True).start()
+            start_daemon("robinhood-load", lambda: self._serve(thread))
         except RuntimeError:  # The system has no more threads, or the interpreter is shutting down.
             self._threads.discard(thread)
             return False

@@ -10,6 +10,8 @@ import os
 import threading
 from collections.abc import Callable, Iterable
 
+from robinhood._daemon import start_daemon
+
 RETRY_S = 0.05
 MAX_OWED_KEYS = 50_000
 
@@ -44,7 +46,7 @@ class Breaker:
                 return
             stop = self._stop_repair = threading.Event()
         try:
-            threading.Thread(target=self._repair, args=(stop, error), name="robinhood-repair", daemon=True).start()
+            start_daemon("robinhood-repair", lambda: self._repair(stop, error))
         except RuntimeError:  # No thread is to be had now. The next request tries again.
             self._stop_repair = None
 
@@ -70,7 +72,6 @@ class Breaker:
 
     def _repair(self, stop: threading.Event, cause: BaseException | None) -> None:
         pid, outage = os.getpid(), False
-        # Under gevent this is a greenlet, which a forked child inherits.
         while not stop.is_set() and os.getpid() == pid:
             with self._lock:
                 paying = self._paying = self._paying | self._owed

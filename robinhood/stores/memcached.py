@@ -5,9 +5,9 @@ client's plain writes go through pymemcache.
 """
 
 import math
-import re
 import socket
 from collections.abc import Callable, Sequence
+from io import BytesIO
 from itertools import groupby
 from typing import TypeVar
 
@@ -23,9 +23,6 @@ T = TypeVar("T")
 # memcached reads anything longer as a date.
 _MAX_EXPIRY_S = 30 * 86400
 
-_match_value = re.compile(rb"VALUE (\S+) \d+ (\d+)\r\n").match
-_match_versioned_value = re.compile(rb"VALUE (\S+) \d+ (\d+) (\d+)\r\n").match
-
 _OUTCOMES = {
     b"STORED": Outcome.STORED,
     b"NOT_STORED": Outcome.CONFLICT,
@@ -35,37 +32,45 @@ _OUTCOMES = {
 
 
 class _Values(Reply[Found]):
+    """The reply to `get`. Reading it as a file takes little more than half as long as searching and slicing it."""
+
     __slots__ = ()
 
-    _match = staticmethod(_match_value)
-
     def _parse(self, data: bytes) -> bytes | None:
-        found, match, at, size = self.result, self._match, 0, len(data)
-        while header := match(data, at):
-            start = header.end()
-            end = start + int(header[2])
-            if end + 2 > size:
-                self._keep(data[at:], end + 2 - size)
+        found, stream = self.result, BytesIO(data)
+        read, split = stream.read, self._split
+        for line in stream:
+            if line == b"END\r\n":
+                return read()
+            try:
+                word, key, _, size = split(line)
+                value = read(int(size))
+            except (ValueError, OverflowError):
+                self._keep_line(line)
                 return None
-            found[header[1]] = data[start:end]
-            at = end + 2
-        if data.startswith(b"END\r\n", at):
-            return data[at + 5 :]
-        self._keep_line(data[at:])
+            if (ending := read(2)) != b"\r\n" or word != b"VALUE":
+                self._keep_item(b"VALUE", line, int(size), value + ending)
+                return None
+            found[key] = value
+        self._keep(b"", 1)
         return None
+
+    _split = staticmethod(bytes.split)
 
 
 class _VersionedValues(_Values):
+    """The reply to `gets`, whose lines end in a CAS number."""
+
     __slots__ = ("versions",)
 
     def __init__(self) -> None:
         super().__init__({})
         self.versions: dict[bytes, bytes] = {}
 
-    def _match(self, data: bytes, at: int) -> re.Match[bytes] | None:  # type: ignore[override]
-        if header := _match_versioned_value(data, at):
-            self.versions[header[1]] = header[3]
-        return header
+    def _split(self, line: bytes) -> list[bytes]:  # type: ignore[override]
+        *words, version = line.split()
+        self.versions[b"".join(words[1:2])] = version
+        return words
 
 
 class Memcached:

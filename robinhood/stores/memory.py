@@ -12,8 +12,8 @@ from time import monotonic
 from robinhood.eviction import DEFAULT_EVICTION, EVICTIONS
 from robinhood.stores.base import Found, Outcome, Write
 
-# What CPython spends on an entry besides its bytes: object headers, and slots in our tables and the policy's.
-ENTRY_OVERHEAD_BYTES = 350
+# What CPython spends on an entry besides its bytes: object headers, slots in tables, and the policy's ghosts.
+ENTRY_OVERHEAD_BYTES = 500
 
 
 class MemoryPartition:

@@ -48,6 +48,15 @@ class Reply(Generic[T]):
         self._pieces = [rest]
         self._missing_bytes: int = missing_bytes
 
+    def _keep_item(self, mark: bytes, line: bytes, size_bytes: int, rest: bytes) -> None:
+        """`rest` was not the whole of the item that `line` announced, which is only right if more is to come."""
+        if not line.endswith(b"\n"):
+            self._keep_line(line)
+        elif line.startswith(mark) and len(rest) < size_bytes + 2:
+            self._keep(line + rest, size_bytes + 2 - len(rest))
+        else:
+            raise ProtocolError(f"unexpected reply {line[:80]!r}")
+
     def _keep_line(self, rest: bytes) -> None:
         """`rest` did not match what comes next, which is only right if its first line has yet to end."""
         if b"\n" in rest or len(rest) > _MAX_LINE_BYTES:

@@ -1,8 +1,8 @@
 """The few Redis commands that a partition needs, in RESP2, over the same pipelined channels as memcached's."""
 
 import math
-import re
 from collections.abc import Sequence
+from io import BytesIO
 
 from robinhood.stores.base import Found, Outcome, Write
 from robinhood.stores.protocol import Channel, Lines, ProtocolError, Reply
@@ -21,9 +21,6 @@ else redis.call('SET', KEYS[1], ARGV[3], 'PX', ARGV[4]) end
 return 1
 """
 
-_match_array = re.compile(rb"\*\d+\r\n").match
-_match_string = re.compile(rb"\$(-1|\d+)\r\n").match
-
 _OUTCOMES = {b"+OK": Outcome.STORED, b":1": Outcome.STORED, b":0": Outcome.CONFLICT}
 
 
@@ -37,27 +34,26 @@ class _Values(Reply[Found]):
         self._read = -1
 
     def _parse(self, data: bytes) -> bytes | None:
-        found, keys, at, size = self.result, self._keys, 0, len(data)
+        found, stream = self.result, BytesIO(data)
+        read, read_line = stream.read, stream.readline
         if self._read < 0:
-            if not (header := _match_array(data)):
-                self._keep_line(data)
+            if (line := read_line()) != b"*%d\r\n" % len(self._keys):
+                self._keep_line(line)
                 return None
-            at, self._read = header.end(), 0
-        for index in range(self._read, len(keys)):
-            self._read = index
-            if not (header := _match_string(data, at)):
-                self._keep_line(data[at:])
-                return None
-            start, length = header.end(), int(header[1])
-            if length < 0:
-                at = start
-            elif (end := start + length) + 2 <= size:
-                found[keys[index]] = data[start:end]
-                at = end + 2
-            else:
-                self._keep(data[at:], end + 2 - size)
-                return None
-        return data[at:]
+            self._read = 0
+        for key in self._keys[self._read :]:
+            if (line := read_line()) != b"$-1\r\n":
+                try:
+                    value = read(int(line[1:]))
+                except (ValueError, OverflowError):
+                    self._keep_line(line)
+                    return None
+                if (ending := read(2)) != b"\r\n" or line[:1] != b"$":
+                    self._keep_item(b"$", line, int(line[1:]), value + ending)
+                    return None
+                found[key] = value
+            self._read += 1
+        return read()
 
 
 class Redis:
