@@ -56,7 +56,18 @@ def experiment(
     workload = live_workload(settings, store, trace, options.memory_bytes(memory))
     plan = Experiment(workload=workload, store=store, policies=policies, routers=routers, seed=seed)
 
-    checks.require_store(store)
-    checks.check_machine(plan)
+    if kubernetes:
+        from testbed.cluster import runner as cluster
+
+        if dry_run:
+            cluster.print_manifests(plan, image)
+            return
+    else:
+        checks.require_store(store)
+        checks.check_machine(plan)
     with output.output_folder(out, settings.name) as folder:
-        output.publish(run_experiment(plan, deploy_sites if sites else local.deploy, folder), folder, as_json)
+        if kubernetes:
+            result = cluster.run(plan, folder, context, image)
+        else:
+            result = run_experiment(plan, deploy_sites if sites else local.deploy, folder)
+        output.publish(result, folder, as_json)
