@@ -83,7 +83,9 @@ def blocking(file: Path, transport: str, rounds: int) -> Iterator[str]:
     servers = [address if address.startswith("/") else split_host_port(address) for address in addresses(file)]
     # No timeouts, pooling or hashing: each would slow pymemcache down.
     clients = [Client(server, serde=serde.pickle_serde, no_delay=transport == "TCP") for server in servers]
-    regions = [make_region().configure("dogpile.cache.pymemcache", arguments={"url": [server]}) for server in servers]
+    regions: list[Any] = [
+        make_region().configure("dogpile.cache.pymemcache", arguments={"url": [server]}) for server in servers
+    ]
     region_keys = [f"d{key}" for key in KEYS]
     with Cache.from_config(file) as cache:
         backends = [cache.backend(name) for name in BACKENDS]
@@ -107,7 +109,10 @@ def blocking(file: Path, transport: str, rounds: int) -> Iterator[str]:
         yield from rows(f"48 keys, memcached, {transport}", race(many, rounds), targets)
 
         key, backend, client = KEYS[0], backends[0], clients[0]
-        one = {OURS: lambda: backend.get(key, not_called), "pymemcache `get`": lambda: client.get(key)}
+        one: dict[str, Callable[[], object]] = {
+            OURS: lambda: backend.get(key, not_called),
+            "pymemcache `get`": lambda: client.get(key),
+        }
         assert all(call() == VALUES[key] for call in one.values())
         turns = race(one, rounds, 5 * CALLS_PER_TURN)
         yield from rows(f"One key, memcached, {transport}", turns, {"pymemcache `get`": "0.87x"})
@@ -166,10 +171,10 @@ def overheads(file: Path, rounds: int) -> Iterator[str]:
     yield f"| Recording a request | {request_s * 1e6:.1f} µs | 5 µs |"
     # With bytecode cached, as it is in an installed package.
     python = [sys.executable, "-E", "-X", f"pycache_prefix={file.parent / 'bytecode'}", "-c"]
-    for statement in ("import robinhood", "from robinhood import Cache"):
+    for statement, target in {"import robinhood": "100 ms", "from robinhood import Cache": "none"}.items():
         program = f"import time; start = time.perf_counter(); {statement}; print(time.perf_counter() - start)"
         import_s = statistics.median(float(subprocess.check_output([*python, program])) for _ in range(9))
-        yield f"| `{statement}` | {import_s * 1000:.0f} ms | 100 ms |"
+        yield f"| `{statement}` | {import_s * 1000:.0f} ms | {target} |"
 
 
 def main() -> None:

@@ -139,7 +139,7 @@ class Cache(BaseCache[Backend]):
         """Each query's result. All partitions are asked at once, and then the misses are loaded in parallel."""
         gathering = Gathering(self._core, queries)
         for partition, ticket in gathering.ask():
-            gathering.take(partition, partition.answer(ticket))
+            gathering.receive(partition, ticket)
         loading = []
         for lookup in gathering.lookups.values():
             finish(lookup.read_first(gathering.start_s))
@@ -170,9 +170,8 @@ def _run(query: Query[Any, Any]) -> dict[Any, Any]:
     backend = query._backend
     if backend.core.running_pid != getpid():
         backend.core.start()
-    start_s, partition = perf_counter(), backend.partition
-    found = partition.answer(partition.ask(query._wanted))
-    hits = backend.take_hits(query, found, start_s)
+    start_s = perf_counter()
+    hits, found = backend.receive(query, backend.partition.ask(query._wanted), start_s)
     if len(hits) == len(query._names):
         return hits
     lookup = Lookup(query, found, hits)

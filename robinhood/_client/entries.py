@@ -1,4 +1,4 @@
-"""The format of a stored entry, version 1. Little-endian; times are seconds of Unix time.
+"""The format of a stored entry, version 1. Big-endian; times are seconds of Unix time.
 
     lease       only while a load is under way: version, LEASED, token, flight, expiry, host, process id
     header      version, flags, the backend's generation, fresh until, written at
@@ -26,15 +26,14 @@ TOKEN_BYTES = 8
 
 # The two lowest bits of the flags are the serialiser's number.
 _COMPRESSED, _TAGGED, _SIGNED, _EMPTY, _LEASED = 4, 8, 16, 32, 64
-_HEADER = struct.Struct("<BB8sdd")
-_LEASE = struct.Struct("<2s8s8sd8sI")
+_HEADER = struct.Struct(">BB8sdd")
+_LEASE = struct.Struct(">2s8s8sd8sI")
 _LEASE_MARK = bytes([VERSION, _LEASED])
-_TAG_COUNT = struct.Struct("<H")
-_TAG = struct.Struct(f"<{TAG_KEY_BYTES}s8s")
+_TAG_COUNT = struct.Struct(">H")
+_TAG = struct.Struct(f">{TAG_KEY_BYTES}s8s")
 _SIGNATURE_BYTES = 32
+_NEVER = float("inf")
 
-# For the hit path: `Codec.plain_mark` with the generation, and fresh until. The payload is at HEADER_BYTES.
-unpack_head = struct.Struct("<10sd").unpack_from
 HEADER_BYTES = _HEADER.size
 
 
@@ -80,8 +79,20 @@ class Codec:
         self._secret = config.secret.encode(errors="surrogateescape") if config.secret else None
         self._flags = self._serializer.number | (_SIGNED if self._secret else 0)
         self.loads = self._serializer.loads
-        # How an entry begins that is nothing but a header and a payload. With a secret there is no such entry.
-        self.plain_mark = None if self._secret else bytes([VERSION, self._flags])
+
+    def plain_beginning(self, generation: bytes) -> bytes:
+        """How an entry begins that has a header, a payload and nothing else."""
+        return bytes([VERSION, self._flags]) + generation
+
+    def plain_range(self, generation: bytes, now_s: float) -> tuple[bytes, bytes]:
+        """The bounds between which an entry sorts if it is plain, fresh and of `generation`.
+
+        Positive big-endian floats sort as their bytes do, so comparing checks the whole header without unpacking it.
+        """
+        if self._secret or len(generation) != TOKEN_BYTES:
+            return b"", b""
+        low = _HEADER.pack(VERSION, self._flags, generation, now_s, _NEVER)
+        return low, low[: 2 + TOKEN_BYTES] + b"\x80"
 
     def serialize(self, value: object) -> Payload:
         """Raises whatever the serialiser does."""

@@ -35,6 +35,17 @@ class Gathering:
             for partition, group in self._groups.items()
         ]
 
+    def receive(self, partition: Partition, ticket: object) -> None:
+        """For the blocking client: wait for a partition's answer, and `take` it."""
+        if len(group := self._groups[partition]) > 1:
+            self.take(partition, partition.answer(ticket))
+            return
+        position, query = group[0]
+        hits, found = query._backend.receive(query, ticket, self.start_s)
+        self._results[position] = hits
+        if len(hits) < len(query._names):
+            self.lookups[position] = Lookup(query, found, hits)
+
     def take(self, partition: Partition, found: Found | None) -> None:
         for position, query in self._groups[partition]:
             hits = self._results[position] = query._backend.take_hits(query, found, self.start_s)

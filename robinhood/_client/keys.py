@@ -22,6 +22,7 @@ TAG_KEY_BYTES = 33
 
 is_stored_key = re.compile(rb"[!-~]{1,250}").fullmatch
 
+_ONLY_TEXT = frozenset([str])
 _MAX_PLAIN_CHARS = 200
 _MAX_PLAIN_NUMBER = 2**128
 _is_plain = re.compile(f"[!-~]{{0,{_MAX_PLAIN_CHARS}}}").fullmatch
@@ -57,9 +58,13 @@ class Namer:
 
     def names(self, keys: Collection[Any]) -> list[bytes]:
         """The same as `name` gives, but a batch of plain text is checked and converted all at once."""
-        if set(map(type, keys)) == {str} and (text := self._separator.join(keys)).isascii() and text.isprintable():
+        if (
+            _ONLY_TEXT.issuperset(map(type, keys))
+            and (text := self._separator.join(keys)).isascii()
+            and text.isprintable()
+        ):
             names = (self._text + text.encode()).split(b" ")
-            if len(names) == len(keys) and max(map(len, names)) <= len(self._text) + _MAX_PLAIN_CHARS:
+            if len(names) == len(keys) and (len(text) <= _MAX_PLAIN_CHARS or max(map(len, keys)) <= _MAX_PLAIN_CHARS):
                 return names
         return list(map(self.name, keys))
 

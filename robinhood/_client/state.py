@@ -4,15 +4,17 @@ import math
 import random
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import timedelta
+from functools import partial
 from time import perf_counter, time
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-from robinhood._client.entries import HEADER_BYTES, Entry, Payload, unpack_head
+from robinhood._client.entries import HEADER_BYTES, TOKEN_BYTES, Entry, Payload
 from robinhood._client.flights import Flight
 from robinhood._client.hot_keys import HotKeys
 from robinhood._client.keys import TAG_MARK, Namer, tag_key
 from robinhood._client.requests import MAX_QUERIES
 from robinhood._client.runtime import Runtime
+from robinhood._client.skimming import Skimmer
 from robinhood._config import BackendConfig
 from robinhood._errors import ConfigError
 from robinhood._units import parse_duration
@@ -91,7 +93,9 @@ class BackendState:
         self.namer = Namer(core.config.app, name)
         self.generation_key = self.namer.generation_key
         self.generation_keys = [self.generation_key]
-        self._plain_mark = None if settings.refresh_ahead else core.codec.plain_mark
+        self._watches_hits = settings.refresh_ahead
+        self._can_skim = core.config.store == "memcached" and not (core.config.client.secret or settings.refresh_ahead)
+        self._skimmer: Skimmer | None = None
         self.after_fork()
 
     def after_fork(self) -> None:
@@ -107,7 +111,7 @@ class BackendState:
         return Query(self, ONE, names, load, ttl, self.tag_keys((key,), names, tags) if tags else _NO_TAGS, key)
 
     def many(self, keys: Iterable[K], load: Callable[[Any], Any] | None, ttl: Ttl, tags: Tags) -> Query[K, Any]:
-        keys = dict.fromkeys(batch(keys))
+        keys = dict.fromkeys(keys if type(keys) is list else batch(keys))
         names = self.namer.names(keys)
         return Query(self, keys, names, load, ttl, self.tag_keys(keys, names, tags) if tags else _NO_TAGS)
 
@@ -119,23 +123,38 @@ class BackendState:
     def token_keys(self, names: Iterable[bytes], tags: TagKeys) -> list[bytes]:
         return [self.generation_key, *{key: None for name in names for key in tags.get(name, ())}]
 
+    def receive(self, query: Query[K, Any], ticket: object, start_s: float) -> tuple[dict[K, Any], Found | None]:
+        """For the blocking client: wait for the answer to a lookup of this query alone, and `take_hits`."""
+        hits: dict[K, Any] = {}
+        if (skimmer := self._skimmer) is None or query._tags or self.recorder.key_rate:
+            found = self.partition.answer(ticket)
+        else:
+            found = self.partition.answer(ticket, partial(skimmer.take, query._keys, query._wanted, hits))
+        if hits:
+            self.record_lookup(query._names, 0, {}, start_s)
+            return hits, found
+        generation = found.get(self.generation_key, b"") if found and self._can_skim else b""
+        if len(generation) == TOKEN_BYTES and (skimmer is None or skimmer.generation != generation):
+            self._skimmer = Skimmer(self.codec, self.generation_key, generation)
+        return self.take_hits(query, found, start_s), found
+
     def take_hits(self, query: Query[K, Any], found: Found | None, start_s: float) -> dict[K, Any]:
         """The values of the entries that are fresh, and need no checks beyond their header.
 
         If that is all of them the query is over, and is recorded. Otherwise a `Lookup` has to take it from here.
         """
-        values: dict[K, Any] = {}
-        if not found or self._plain_mark is None:
-            return values
-        plain, now_s, loads = self._plain_mark + found.get(self.generation_key, b""), time(), self.codec.loads
-        for key, name in zip(query._keys, query._names):  # noqa: B905 - `strict` is slow.
-            if data := found.get(name):
-                try:
-                    head, fresh_until_s = unpack_head(data)
-                    if head == plain and now_s < fresh_until_s:
-                        values[key] = loads(data[HEADER_BYTES:])
-                except Exception:
-                    continue  # The `Lookup` meets it again, and counts it.
+        if not found or self._watches_hits:
+            return {}
+        get, loads = found.get, self.codec.loads
+        low, high = self.codec.plain_range(get(self.generation_key, b""), time())
+        try:
+            values = {
+                key: loads(data[HEADER_BYTES:])
+                for key, name in zip(query._keys, query._names)  # noqa: B905 - `strict` is slow.
+                if low < (data := get(name, b"")) < high
+            }
+        except Exception:
+            return {}  # The `Lookup` meets the unreadable value again, and counts it.
         if len(values) == len(query._names):
             self.record_lookup(query._names, 0, found, start_s)
         return values
@@ -145,7 +164,7 @@ class BackendState:
         self.counters.hits += len(hits)
         if hits and (scope := recorder.scope.get()) is not None and len(scope._hits) < MAX_QUERIES:
             scope._hits.append((self.name, start_s, perf_counter(), hits))
-        if recorder.key_rate:
+        if recorder.key_rate and found:
             recorder.note_accesses(self.name, hits, [len(found[name]) for name in hits], hit=True)
         if recorder.tracer is not None:
             recorder.tracer.lookup(self.name, perf_counter() - start_s, len(hits), misses)

@@ -7,7 +7,7 @@ A partition raises nothing: a failure is an answer. A deletion that fails is not
 before it serves anything again.
 """
 
-from collections.abc import Coroutine, Sequence
+from collections.abc import Callable, Coroutine, Sequence
 from enum import Enum
 from typing import Any, Protocol, TypeVar
 
@@ -17,6 +17,8 @@ T = TypeVar("T")
 
 # The keys that a lookup found, with their bytes.
 Found = dict[bytes, bytes]
+# Sees the first bytes of a server's reply, and returns True if they are all of it and it needs nothing more.
+Skim = Callable[[bytes], bool]
 
 
 class Write(Struct, frozen=True):
@@ -43,8 +45,8 @@ class Partition(Protocol):
     def ask(self, keys: Sequence[bytes]) -> Any:
         """Start a lookup without waiting for it. The ticket goes to `answer`, or to `answer_async`, exactly once."""
 
-    def answer(self, ticket: Any) -> Found | None:
-        """The blocking client's end of a lookup. None if it failed."""
+    def answer(self, ticket: Any, skim: Skim | None = None) -> Found | None:
+        """The blocking client's end of a lookup. None if it failed, and empty if `skim` took the reply."""
 
     async def answer_async(self, ticket: Any) -> Found | None: ...
 

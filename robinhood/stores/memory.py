@@ -10,7 +10,7 @@ from collections.abc import Hashable, Sequence
 from time import monotonic
 
 from robinhood.eviction import DEFAULT_EVICTION, EVICTIONS
-from robinhood.stores.base import Found, Outcome, Write
+from robinhood.stores.base import Found, Outcome, Skim, Write
 
 # What CPython spends on an entry besides its bytes: object headers, slots in tables, and the policy's ghosts.
 ENTRY_OVERHEAD_BYTES = 500
@@ -53,7 +53,7 @@ class MemoryPartition:
                     self._remove(key)
         return found
 
-    def answer(self, ticket: Found) -> Found:
+    def answer(self, ticket: Found, skim: Skim | None = None) -> Found:
         return ticket
 
     async def answer_async(self, ticket: Found) -> Found:

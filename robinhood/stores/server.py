@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable, Iterator, Sequence
 from time import monotonic
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from robinhood.stores.base import Found, Outcome, Write, finish
+from robinhood.stores.base import Found, Outcome, Skim, Write, finish
 from robinhood.stores.breaker import Breaker
 from robinhood.stores.protocol import BATCH_WRITES, Channel, Dialect, Reply
 from robinhood.stores.sockets import SocketPool, readable
@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
+# The connection, unless it was dead; the request; its reply; and when it was sent.
+_Asked = tuple[socket.socket | None, bytes, Reply[Found], float]
 _Store = Callable[[Channel, Sequence[Write]], Awaitable[list[Outcome]]]
 
 
@@ -61,7 +63,7 @@ class BlockingPartition(_ServerPartition):
         super().__init__(dialect, pool, breaker)
         self._pool = pool
 
-    def ask(self, keys: Sequence[bytes]) -> tuple[socket.socket | None, bytes, Reply[Found], float] | None:
+    def ask(self, keys: Sequence[bytes]) -> _Asked | None:
         if not self.breaker.up:
             self.breaker.skip()
             return None
@@ -74,7 +76,7 @@ class BlockingPartition(_ServerPartition):
             self.breaker.trip(error)
             return None
 
-    def answer(self, ticket: tuple[socket.socket | None, bytes, Reply[Found], float] | None) -> Found | None:
+    def answer(self, ticket: _Asked | None, skim: Skim | None = None) -> Found | None:
         if ticket is None:
             return None
         connection, request, reply, sent_s = ticket
@@ -85,7 +87,7 @@ class BlockingPartition(_ServerPartition):
                     connection.close()
                     raise TimeoutError("timed out")
                 try:
-                    return self._pool.receive(connection, reply)
+                    return self._pool.receive(connection, reply, skim)
                 except ConnectionError:
                     pass
             # The connection may only have outlived a server that has been started again since.
@@ -120,7 +122,7 @@ class LoopPartition(_ServerPartition):
             return None
         return self._send(*self._dialect.lookup(keys))
 
-    def answer(self, ticket: "Ticket | None") -> Found | None:
+    def answer(self, ticket: "Ticket | None", skim: Skim | None = None) -> Found | None:
         raise NotImplementedError("a lookup on an event loop cannot block")
 
     async def answer_async(self, ticket: "Ticket | None") -> Found | None:

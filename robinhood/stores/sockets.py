@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from robinhood._config.names import split_host_port
+from robinhood.stores.base import Skim
 from robinhood.stores.protocol import ProtocolError, Reply
 
 T = TypeVar("T")
@@ -36,9 +37,11 @@ class SocketPool:
             raise
         return connection
 
-    def receive(self, connection: socket.socket, reply: Reply[T]) -> T:
+    def receive(self, connection: socket.socket, reply: Reply[T], skim: Skim | None) -> T:
         try:
-            _read(connection, reply)
+            data = connection.recv(READ_BYTES)
+            if skim is None or not skim(data):
+                _read(connection, reply, data)
         except BaseException:
             connection.close()
             raise
@@ -50,7 +53,7 @@ class SocketPool:
             if reply.begun:
                 raise ConnectionResetError("the server closed the connection in the middle of a reply")
             connection.sendall(request)
-            _read(connection, reply)
+            _read(connection, reply, connection.recv(READ_BYTES))
             return reply.result
 
         return self.use(talk)
@@ -115,12 +118,11 @@ def readable(connection: socket.socket) -> bool:
         return bool(selector.select(0))
 
 
-def _read(connection: socket.socket, reply: Reply[Any]) -> None:
-    rest = None
-    while rest is None:
-        if not (data := connection.recv(READ_BYTES)):
-            raise ConnectionResetError("the server closed the connection")
-        rest = reply.feed(data)
+def _read(connection: socket.socket, reply: Reply[Any], data: bytes) -> None:
+    while data and (rest := reply.feed(data)) is None:
+        data = connection.recv(READ_BYTES)
+    if not data:
+        raise ConnectionResetError("the server closed the connection")
     if rest:
         raise ProtocolError(f"unexpected data {rest[:80]!r}")
 

@@ -91,10 +91,10 @@ def advance(monkeypatch):
     """Moves on the clock by which entries and leases expire."""
     import time
 
-    from robinhood._client import filling, flights, loading, lookup, refresh, state, writes
+    from robinhood._client import filling, flights, loading, lookup, refresh, skimming, state, writes
 
     ahead_s = [0.0]
-    for module in (filling, flights, loading, lookup, refresh, state, writes):
+    for module in (filling, flights, loading, lookup, refresh, skimming, state, writes):
         monkeypatch.setattr(module, "time", lambda: time.time() + sum(ahead_s))
     return ahead_s.append
 

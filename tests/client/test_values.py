@@ -106,6 +106,23 @@ def test_an_entry_reads_back_and_damage_never_raises(entry, secret, data):
 
 
 def test_version_1_stays_readable():
-    data = bytes.fromhex("0102 4141414141414141 000000000000f07f 0000000000000000") + b"[1]"
+    data = bytes.fromhex("0102 4141414141414141 7ff0000000000000 0000000000000000") + b"[1]"
     codec = Codec(ClientConfig(serializer="json"))
     assert codec.deserialize(codec.decode(b"name", data).payload) == [1]
+
+
+@pytest.mark.parametrize("store", ["memcached"])
+@pytest.mark.parametrize("mode", ["sync"])
+@given(st.dictionaries(st.sampled_from(["k", "k1", "k10"]), st.integers(0, 3)))
+def test_values_that_look_like_the_protocol_are_skimmed_or_read_alike(backend, stored):
+    state, keys = backend._state, ["k", "k1", "k10"]
+    lines = [
+        b"\r\nVALUE %b 0 8\r\n12345678\r\nEND\r\n" % key for key in (*state.namer.names(keys), state.generation_key)
+    ]
+    values = {key: lines[number] for key, number in stored.items()}
+    backend.clear()
+    backend.set_many(values | {"other": 0})
+    for _ in range(2):
+        assert backend.get_many(keys) == values
+    query = backend.query(keys)
+    assert (state.receive(query, state.partition.ask(query._wanted), 0.0)[1] == {}) == (len(values) == len(keys))
