@@ -17,9 +17,14 @@ _LENDER_HEADROOM = 2
 _LENDER_KEEPS = 1 / 8
 
 
-def check_budget(config: Config, layouts: Mapping[str, PartitionLayout], least_bytes: int) -> None:
-    """Refuse a budget that cannot give each partition `least_bytes` and what the configuration promises it."""
-    needed = sum(max(least_bytes, p.min_bytes, p.start_bytes or 0) for p in layouts.values())
+def check_budget(
+    config: Config, layouts: Mapping[str, PartitionLayout], min_limit_bytes: int = 0, least_bytes: int = 0
+) -> None:
+    """Refuse a budget that is short of the starting sizes, or of every floor rising to `least_bytes` at once."""
+    needed = max(
+        sum(max(min_limit_bytes, p.min_bytes, p.start_bytes or 0) for p in layouts.values()),
+        sum(max(least_bytes, p.min_bytes) for p in layouts.values()),
+    )
     if needed <= config.budget_bytes:
         return
     least = f"at least {format_size(least_bytes)}, and " if least_bytes else ""

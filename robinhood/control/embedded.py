@@ -36,6 +36,8 @@ class EmbeddedLink:
     def __init__(self, config: Config, collect: Collect, advise: Advise, store: ResizableStore | None) -> None:
         self._config, self._collect, self._advise = config, collect, advise
         self._log = library_logger()
+        if config.controller.listen is not None and store is not None:
+            self._log.warning("listen_ignored", reason="an embedded controller serves no HTTP; the RBC server does")
         self._memory = None if store is None else EmbeddedMemory(config, store)
         # One process may have several links.
         name = f"{os.getpid()}-{secrets.token_hex(2)}"

@@ -20,7 +20,7 @@ class EmbeddedMemory:
         self._config, self._store = config, store
         self._lock = threading.Lock()
         self._layouts = layout.partitions(config)
-        budget.check_budget(config, self._layouts, least_bytes=0)
+        budget.check_budget(config, self._layouts)
         self._is_static = config.policy == "static"
         # After a fork the store has its partitions already.
         self._shares: dict[str, float] = {name: limit for name, (limit, _) in store.sizes().items()}

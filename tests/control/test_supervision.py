@@ -165,5 +165,11 @@ def test_a_budget_that_is_too_small_is_refused_with_the_figure_needed(short_dir)
     )
 
 
+def test_static_sizes_may_be_as_small_as_those_that_a_policy_reaches(short_dir):
+    text = 'memory = "32MB"\npolicy = "static"\n[backends.a]\nmemory = "8MB"\n[backends.b]\nmemory = "24MB"\n'
+    with ControllerProcess(short_dir, text) as controller:
+        assert controller.limits() == {"a": 8 * MB, "b": 24 * MB}
+
+
 def test_a_missing_memcached_is_explained(short_dir):
     assert "memcached is not installed" in refusal(short_dir, settings(), env={"PATH": str(short_dir)})

@@ -165,8 +165,7 @@ class Keeper:
         """What this partition could have with every other one at its own fair share."""
         least = {other: max(self._kind.least_bytes, p.min_bytes) for other, p in self._layouts.items()}
         share = least[name] + (self._budget_bytes - sum(least.values())) / len(least)
-        fixed = self._config.policy == "static"
-        return self._targets[name] if fixed else min(share, self._layouts[name].max_bytes)
+        return min(share, self._targets[name] if self._config.policy == "static" else self._layouts[name].max_bytes)
 
     def _starting_shares(self) -> dict[str, float]:
         is_static = self._config.policy == "static"
@@ -199,7 +198,7 @@ class Keeper:
         self._allotments = allotments
 
     def _check_sizes(self) -> None:
-        budget.check_budget(self._config, self._layouts, self._kind.least_bytes)
+        budget.check_budget(self._config, self._layouts, self._kind.min_limit_bytes, self._kind.least_bytes)
         least = self._kind.min_limit_bytes
         for place in self._layouts.values():
             for key, size in (("memory", place.start_bytes), ("max_memory", place.max_bytes)):
