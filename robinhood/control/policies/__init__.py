@@ -1,5 +1,6 @@
 """Allocation policies. To add one, write its file and register it here."""
 
+from robinhood.control.policies.adaptive import Adaptive
 from robinhood.control.policies.base import Policy
 from robinhood.control.policies.cliffhanger import Cliffhanger
 from robinhood.control.policies.fair import Fair
@@ -9,6 +10,7 @@ from robinhood.control.policies.shared import Shared
 from robinhood.control.policies.static import Static
 
 POLICIES: dict[str, type[Policy]] = {
+    "adaptive": Adaptive,
     "robinhood": RobinHood,
     "shared": Shared,
     "static": Static,
@@ -16,4 +18,4 @@ POLICIES: dict[str, type[Policy]] = {
     "fair": Fair,
     "lama": Lama,
 }
-DEFAULT_POLICY = "robinhood"
+DEFAULT_POLICY = "adaptive"
