@@ -1,5 +1,6 @@
 """Extra calls are paid for by ordinary ones, so they can never add more than a set share to the load."""
 
+import math
 import random
 from collections import deque
 from collections.abc import Sequence
@@ -28,10 +29,12 @@ class Prober:
 
     def __init__(self, rng: random.Random) -> None:
         self._rng = rng
+        self.asked_s = -math.inf
         self._credit = 0.0
 
     def choose(self, records: Sequence[Record], now_s: float, diverted: bool) -> Record | None:
         """Called once for each read-only call. A probe is a copy of the call, or if `diverted` the call itself."""
+        self.asked_s = now_s
         cost = _DIVERSION_COST if diverted else 1
         self._credit = min(self._credit + PROBE_SHARE, _DIVERSION_COST)
         for record in records:

@@ -13,6 +13,7 @@ from robinhood.routing._messages import Hop, Measurement, Route
 from robinhood.routing._planner import Graph, ReplicaId, solve
 from robinhood.routing._replica_model import Path, ReplicaModel
 
+# See `solve`.
 _TOLERANCE = 0.6
 
 
@@ -68,7 +69,6 @@ class Dealer:
             replica.paths = {site: replica.paths.get(site) or Path() for site in sites}
             for site, balance in sites.items():
                 replica.paths[site].down = balance > 0
-                replica.paths[site].used = False
         self._replicas = dict(replicas)
         return finished_per_s
 
@@ -110,11 +110,13 @@ class Dealer:
         self.routes = {
             hop: Route(damp(recent_shares(self.routes.get(hop), by_hop[hop]), target), target.full)
             for hop, target in solution.targets.items()
+            if hop in by_hop
         }
-        for (_, site, component), route in self.routes.items():
-            for name, share in route.shares.items():
-                if share and (path := self._path(site, component, name)):
-                    path.used = True
+        used = {(hop[1:], name) for hop, route in self.routes.items() for name, share in route.shares.items() if share}
+        for component, replicas in self._replicas.items():
+            for name, replica in replicas.items():
+                for site, path in replica.paths.items():
+                    path.used = ((site, component), name) in used
 
 
 def _usual_s(replicas: Mapping[str, ReplicaModel]) -> float:

@@ -34,6 +34,7 @@ class _Window(Struct):
 class Delay:
     def __init__(self) -> None:
         self.estimate_s: float | None = None
+        self.error_s = 0.0
         # The mean of the newest window alone, and how far that may be off.
         self.newest_s = self.newest_error_s = 0.0
         self._open = _Window()
@@ -57,6 +58,7 @@ class Delay:
         self._windows.appendleft(self._open)
         self._open = _Window()
         mean_s, error_s = _mean_and_error(self._windows)
+        self.error_s = error_s
         before_s = mean_s if self.estimate_s is None else self.estimate_s
         crept_s = before_s + max(-_CREEP * before_s, min(mean_s - before_s, _CREEP * max(before_s, mean_s - error_s)))
         self.estimate_s = max(mean_s - error_s, min(crept_s, mean_s + error_s))

@@ -26,8 +26,8 @@ FAILURE_PENALTY_S = 1.0
 
 # A call is overdue when it has taken this much longer than it should, here or at the best other replica.
 _PATIENCE, _PATIENCE_S = 2.0, 0.02
-# With no read to try a failed replica with for this long, a write has to take the risk, and waits longer for it.
-_NO_READS_S, _WRITE_CAUTION = 30.0, 4
+# With no probe to try a failed replica with for this long, an ordinary call takes the risk, after a longer wait.
+_NO_READS_S, _CAUTION = 30.0, 4
 _IDLE_WINDOWS = 120
 _MAX_UNSENT = 4
 
@@ -54,7 +54,7 @@ class Dispatcher:
         self._calls = self._waits = 0
         self._waited_s = 0.0
         self._idle_windows = _IDLE_WINDOWS
-        self._read_s = self._plan_ends_s = -math.inf
+        self._plan_ends_s = -math.inf
         self._bounds: list[float] = []
         home = [name for name, record in self.records.items() if record.replica.site == config.site]
         self._apply(Route(dict.fromkeys(home or self.records, 1.0)))
@@ -65,8 +65,6 @@ class Dispatcher:
             if now_s >= self._due_s:
                 self._close_window(now_s)
             self._calls += 1
-            if read_only:
-                self._read_s = now_s
             if self._primary is not None and not read_only:
                 record = self._primary
                 record.tally.writes += 1
@@ -158,9 +156,9 @@ class Dispatcher:
             }
 
     def _follow_split(self, now_s: float) -> Record:
-        if now_s - self._read_s > _NO_READS_S:
+        if now_s - self._prober.asked_s > _NO_READS_S:
             for record in self._records:
-                if record.health.avoided and record.health.trial_is_due(now_s, _WRITE_CAUTION):
+                if record.health.avoided and record.health.trial_is_due(now_s, _CAUTION):
                     record.health.start_trial(now_s)
                     return record
         planned = self._records[bisect(self._bounds, self._rng.random())]

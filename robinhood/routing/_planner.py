@@ -9,6 +9,7 @@ A site's own users may use all of its replicas' capacity. Guests, the users of o
 When no replica of a component has room, the excess stays at its users' own site, so overload never spreads.
 """
 
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -87,6 +88,7 @@ def solve(graph: Graph, tolerance: float = 0.0) -> Solution:
     for _, site, component in _hops(graph):
         links[component][site] = [node.links_s[site] for node in graph.nodes[component].values()]
     searches = _MAX_WORK // max(1, sum(len(row) for rows in links.values() for row in rows.values()))
+    searches = min(searches, len(graph.entries) * (len(ledger.own) + _SLICES + 1))
     flows: dict[Hop, dict[str, float]] = defaultdict(lambda: defaultdict(float))
     for origin in list(graph.entries) * _SLICES:
         left = 1 / _SLICES
@@ -180,9 +182,11 @@ class _Combination:
         graph = self._graph
         arriving: dict[str, dict[str, float]] = defaultdict(lambda: defaultdict(float))
 
+        choose = functools.cache(self.choose)
+
         def follow(edges: Sequence[Edge], site: str, requests: float) -> Iterator[_Calls]:
             for edge in edges:
-                shares = self.choose(edge.component, site) if edge.only is None else {edge.only: 1.0}
+                shares = choose(edge.component, site) if edge.only is None else {edge.only: 1.0}
                 for name, share in shares.items():
                     rate = requests * edge.calls * share
                     arriving[edge.component][graph.nodes[edge.component][name].site] += rate

@@ -10,7 +10,7 @@ from robinhood.routing._planner import DOWN_S, Node
 # What a link is taken to cost until it has been measured.
 UNKNOWN_LINK_S = 0.05
 
-# Another site must be clearly better before calls go there: by this share of a call's whole time, and by a millisecond.
+# Another site must be clearly better before calls go there: by this share of the delay, and by a millisecond.
 _CROSSING_SHARE, _CROSSING_S = 0.25, 0.001
 # Guests are turned away once the delay has risen by this much.
 _RISE, _RISE_S = 2.0, 0.005
@@ -63,9 +63,11 @@ class ReplicaModel:
             self._capacity, self._nearest = Capacity(known[site]), nearest
         if nearest.silent_windows == 0:
             self._judge(self._capacity, known[site], nearest.delay, elsewhere_s)
-        if not self._capacity.strained:
+        if not self._capacity.strain:
             for other, delay_s in known.items():
-                self.paths[other].link_s = 0.0 if other == site else max(0.0, delay_s - self._capacity.base_s)
+                # A few probes are no proof, so an unused link costs as much as it may.
+                path = self.paths[other]
+                path.link_s = max(0.0, delay_s - self._capacity.base_s) + (0.0 if path.used else path.delay.error_s)
 
     def cost_s(self, site: str, usual_s: float) -> float:
         """What a call from `site` costs without queueing. `usual_s` stands in for a delay that is still unknown."""
@@ -85,7 +87,7 @@ class ReplicaModel:
             return 0.0
         path = self.paths.get(site)
         link_s = UNKNOWN_LINK_S if path is None or path.delay.estimate_s is None else path.link_s
-        return link_s + _CROSSING_SHARE * (self._delay_s(usual_s) + self.downstream_s) + _CROSSING_S
+        return link_s + _CROSSING_SHARE * self._delay_s(usual_s) + _CROSSING_S
 
     def _judge(self, capacity: Capacity, delay_s: float, delay: Delay, elsewhere_s: float) -> None:
         """Guests may not double the delay. Its own users stay until they would be better off elsewhere."""
@@ -94,7 +96,7 @@ class ReplicaModel:
         has_guests = self.guests_per_s > _MIN_GUEST_SHARE * self.own_per_s
         tolerable_s = max(_RISE * capacity.base_s + _RISE_S, 0.0 if has_guests else elsewhere_s)
         # It takes proof to begin a strain, but not to carry one on.
-        if delay.newest_s - (0.0 if capacity.strained else delay.newest_error_s) > tolerable_s:
-            capacity.strain(delay_s, delay.newest_s / tolerable_s, finished_per_s, self.own_per_s * has_guests)
+        if delay.newest_s - (0.0 if capacity.strain else delay.newest_error_s) > tolerable_s:
+            capacity.high(delay.newest_s, finished_per_s, has_guests, self.own_per_s)
         else:
             capacity.calm(delay_s, finished_per_s, has_guests)

@@ -7,7 +7,7 @@ import threading
 import weakref
 from collections.abc import Awaitable, Callable, Mapping
 from time import monotonic
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar
 
 from robinhood._config import Config, load_config
 from robinhood._config.routing import RoutingConfig
@@ -28,6 +28,18 @@ T = TypeVar("T")
 
 _log = logging.getLogger("robinhood.routing")
 _routers: "weakref.WeakSet[Router]" = weakref.WeakSet()
+
+
+class _Routed(Protocol):
+    """What `Router.route` returns."""
+
+    def __enter__(self) -> Replica: ...
+
+    def __exit__(self, kind: Any, error: Any, traceback: Any, /) -> None: ...
+
+    async def __aenter__(self) -> Replica: ...
+
+    async def __aexit__(self, kind: Any, error: Any, traceback: Any, /) -> None: ...
 
 
 class Router:
@@ -51,7 +63,7 @@ class Router:
         router._configure(config.routing, f"{path}: routing", config if config.rbc_servers else None)
         return router
 
-    def route(self, component: str, *, read_only: bool = False, ignore: Ignored = ()) -> Call:
+    def route(self, component: str, *, read_only: bool = False, ignore: Ignored = ()) -> _Routed:
         """A context manager, for `with` or `async with`, that gives a `Replica` and times the block.
 
         An exception counts against the replica, unless it is one of `ignore`. The block never runs twice.
@@ -60,7 +72,7 @@ class Router:
 
     def call(self, component: str, send: Callable[[Replica], T], *, read_only: bool = False, ignore: Ignored = ()) -> T:
         """Return `send(replica)`. If it is `read_only`, it may also be retried, or run meanwhile on another thread."""
-        return _threaded.run(self.route(component, read_only=read_only, ignore=ignore), send)
+        return _threaded.run(Call(self._dispatcher(component), read_only, ignore), send)
 
     async def acall(
         self, component: str, send: Callable[[Replica], Awaitable[T]], *, read_only: bool = False, ignore: Ignored = ()
@@ -68,7 +80,7 @@ class Router:
         """`call` for asyncio."""
         from robinhood.routing import _asyncio  # Blocking applications should not pay for importing asyncio.
 
-        return await _asyncio.run(self.route(component, read_only=read_only, ignore=ignore), send)
+        return await _asyncio.run(Call(self._dispatcher(component), read_only, ignore), send)
 
     def session(self, header: str | bytes | None = None) -> Session:
         """A context manager that keeps calls to each stateful component on one replica, starting from `header`."""
@@ -98,6 +110,9 @@ class Router:
             raise ConfigError(f"{source}: no component is configured, so there is nothing to route")
         if routing.site is None:
             raise ConfigError(f'{source}: say where this process runs, with site = "NAME" or $ROBINHOOD_ROUTING__SITE')
+        sites = {replica.site for component in routing.components.values() for replica in component.replicas.values()}
+        if routing.site not in sites:
+            _log.warning("%s: no replica is at this site, %r; %s", source, routing.site, nearest(routing.site, sites))
         self._routing, self._fleet = routing, fleet
         self._start()
         _routers.add(self)

@@ -20,6 +20,8 @@ __all__ = ["AsyncRoutingTransport", "RoutingTransport"]
 _UNAVAILABLE = frozenset({502, 503, 504})
 # These are the client's own doing, and would happen at any replica.
 _OWN_FAULTS = (httpx.LocalProtocolError, httpx.PoolTimeout, httpx.StreamError)
+# An unwanted answer is read up to here. That keeps its connection, so that the next probe times no handshake.
+_MAX_DRAINED_BYTES = 2**20
 
 
 class _UnavailableError(Exception):
@@ -44,10 +46,14 @@ class _Routing:
         component = self._components.get(request.url.host)
         if component is None:
             return None
+        dispatcher = self._router._dispatcher(component)
+        # Checked before any call, so that a bad address shows now and not when its replica is first needed.
+        for record in dispatcher.records.values():
+            _base_url(record.replica)
         declared = request.extensions.get("read_only", request.method in self._read_only_methods)
         # A body that is streamed can be sent only once.
         read_only = bool(declared) and isinstance(request.stream, httpx.ByteStream)
-        return self._router.route(component, read_only=read_only, ignore=(*_OWN_FAULTS, ConfigError))
+        return Call(dispatcher, read_only, _OWN_FAULTS)
 
 
 class RoutingTransport(_Routing, httpx.BaseTransport):
@@ -78,7 +84,7 @@ class RoutingTransport(_Routing, httpx.BaseTransport):
                 response.close()
 
         try:
-            return _received(_threaded.run(call, send, httpx.Response.close))
+            return _received(_threaded.run(call, send, _discard))
         except _UnavailableError as error:
             return error.response
 
@@ -115,7 +121,7 @@ class AsyncRoutingTransport(_Routing, httpx.AsyncBaseTransport):
                 await response.aclose()
 
         try:
-            return _received(await _asyncio.run(call, send, httpx.Response.aclose))
+            return _received(await _asyncio.run(call, send, _adiscard))
         except _UnavailableError as error:
             return error.response
 
@@ -143,6 +149,20 @@ def _base_url(replica: Replica) -> httpx.URL:
     raise ConfigError(
         f'replica {replica.name!r}: httpx needs an address such as "https://host:8443/v1", with no query or password'
     )
+
+
+def _discard(response: httpx.Response) -> None:
+    with contextlib.closing(response), contextlib.suppress(httpx.HTTPError, httpx.StreamError):
+        for _ in response.iter_raw():
+            if response.num_bytes_downloaded > _MAX_DRAINED_BYTES:
+                break
+
+
+async def _adiscard(response: httpx.Response) -> None:
+    async with contextlib.aclosing(response):
+        async for _ in response.aiter_raw():
+            if response.num_bytes_downloaded > _MAX_DRAINED_BYTES:
+                break
 
 
 def _received(response: httpx.Response) -> httpx.Response:
