@@ -8,6 +8,7 @@ ratios within each round, so that a busy moment weighs on neither side. Every cl
 
 import argparse
 import asyncio
+import itertools
 import pickle
 import statistics
 import subprocess
@@ -161,14 +162,23 @@ def check(answers: list[Any]) -> None:
 
 
 def overheads(file: Path, rounds: int) -> Iterator[str]:
-    with Cache.from_config(file) as cache:
+    key, new_keys = KEYS[0], itertools.count()
+    with Cache.from_config(file) as cache, Cache(memory="64MB") as embedded:
+        backend, local = cache.backend(BACKENDS[0]), embedded.backend(BACKENDS[0])
+        local.set(key, VALUES[key])
 
         def request() -> None:
             with cache.request("/product"):
                 pass
 
-        request_s = statistics.median(race({OURS: request}, rounds, 500)[OURS])
-    yield f"| Recording a request | {request_s * 1e6:.1f} µs | 5 µs |"
+        cases: list[tuple[str, Callable[[], object], int, str]] = [
+            ("Recording a request", request, 500, "5 µs"),
+            ("A hit, `memory` store", lambda: local.get(key, not_called), 200, "none"),
+            ("A miss, `memory` store", lambda: local.get(next(new_keys), lambda _: VALUES[key]), 20, "none"),
+            ("A miss, memcached", lambda: backend.get(next(new_keys), lambda _: VALUES[key]), 20, "none"),
+        ]
+        for case, call, calls, target in cases:
+            yield f"| {case} | {statistics.median(race({OURS: call}, rounds, calls)[OURS]) * 1e6:.1f} µs | {target} |"
     # With bytecode cached, as it is in an installed package.
     python = [sys.executable, "-E", "-X", f"pycache_prefix={file.parent / 'bytecode'}", "-c"]
     for statement, target in {"import robinhood": "100 ms", "from robinhood import Cache": "none"}.items():

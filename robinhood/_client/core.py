@@ -23,6 +23,7 @@ from robinhood._client.state import BackendState
 from robinhood._config import Config, layout
 from robinhood._config.names import MAX_BACKENDS, parse_name
 from robinhood._errors import ConfigError, nearest
+from robinhood.control.budget import check_budget
 from robinhood.control.link import Link, open_link
 
 if TYPE_CHECKING:
@@ -43,6 +44,7 @@ class Core:
         self.refresh_budget = Budget(config.client.refreshes_per_s, _REFRESH_BURST_S)
         self.partitions = Partitions(config, on_loop)
         if self.partitions.store is not None:
+            check_budget(config, layout.partitions(config))
             # The embedded controller takes a while to import, which the first request should not have to wait for.
             import_module("robinhood.control.embedded")
         self.backends: dict[str, BackendState] = {}
@@ -81,14 +83,11 @@ class Core:
             if self.running_pid == getpid():
                 return
             self._take_over()
-            try:
-                self.link = open_link(self.config, self.recorder.collect, self.recorder.advise, self.partitions.store)
-                for name in self.backends:
-                    self.link.add_backend(name)
-                if self.fleet is not None:
-                    self.fleet.start()
-            except Exception:
-                _log.exception("the cache's background threads did not start")
+            for start in (self._open_link, *([self.fleet.start] if self.fleet else [])):
+                try:
+                    start()
+                except Exception:
+                    _log.exception("a background thread of the cache did not start")
             atexit.register(self.close)
             self.running_pid = getpid()
 
@@ -109,6 +108,11 @@ class Core:
         """For the garbage collector, which may have stopped any thread while it holds any lock."""
         if self.running_pid == getpid():
             _thread.start_new_thread(self.close, ())
+
+    def _open_link(self) -> None:
+        self.link = open_link(self.config, self.recorder.collect, self.recorder.advise, self.partitions.store)
+        for name in self.backends:
+            self.link.add_backend(name)
 
     def _lock(self) -> threading.Lock:
         """A lock for each process, since a fork may copy one while another thread holds it."""

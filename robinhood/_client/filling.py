@@ -117,7 +117,7 @@ class _Filling:
                 return
             await runtime.wait(flight.landed, max(flight.until_s - time(), _MIN_POLL_S))
         if flight.results is not None:
-            for name in names:
+            for name in set(names).intersection(flight.names):
                 self._take(name, flight)
         elif flight.error is not None and set(flight.names).issubset(lookup.query._names):
             # Otherwise the fault may lie with a key that this caller did not ask for.

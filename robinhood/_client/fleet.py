@@ -31,7 +31,10 @@ class Fleet:
         self._timeout_s = core.config.client.timeout_s
         self._running: tuple[Redis, Publisher, Follower] | None = None
         try:
-            self._new_client().connection_pool.make_connection()
+            pool = self._new_client().connection_pool
+            pool.make_connection()
+            if pool.connection_kwargs.get("decode_responses") or int(pool.connection_kwargs["protocol"]) != 2:
+                raise ValueError("leave decode_responses and protocol out of the URL")
         except (TypeError, ValueError) as error:
             raise ConfigError(f"invalidation.redis: {error}") from None
 

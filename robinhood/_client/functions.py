@@ -14,6 +14,8 @@ from robinhood._client.naming import qualified_name
 from robinhood._errors import UnstableKeyError
 
 _MAX_DEPTH = 4
+# A function may be defined, and decorated, in every request.
+_MAX_REMEMBERED = 10_000
 _POSITIONAL = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
 
 _log = logging.getLogger("robinhood.client")
@@ -28,13 +30,18 @@ class FunctionNames:
     """
 
     def __init__(self) -> None:
-        self._first: dict[tuple[str, str], list[object]] = {}
+        self._first: dict[tuple[str, bytes], list[object]] = {}
         self._warned: set[str] = set()
 
     def name(self, backend: str, function: Callable[..., Any]) -> str:
+        if isinstance(function, MethodType | partial):
+            _check_bound(function)
         unknowns: list[object] = []
         name = _describe(function, unknowns, _MAX_DEPTH)
-        first = self._first.setdefault((backend, digest(name).decode()), unknowns)
+        slot = backend, digest(name)
+        if len(self._first) < _MAX_REMEMBERED:
+            self._first.setdefault(slot, unknowns)
+        first = self._first.get(slot, [unknown for unknown in unknowns if isinstance(unknown, CodeType)])
         if list(map(id, first)) == list(map(id, unknowns)):
             return name
         if (label := name.partition("(")[0]) not in self._warned:
@@ -86,6 +93,17 @@ class CallForms:
                 if value is not parameter.default:
                     raise
                 yield "default"
+
+
+def _check_bound(function: "MethodType | partial[Any]") -> None:
+    """Arguments that are bound beforehand are arguments all the same."""
+    bound = function.__self__ if isinstance(function, MethodType) else (function.args, function.keywords)
+    try:
+        stable_form(bound, "")
+    except UnstableKeyError:
+        raise UnstableKeyError(
+            f"{function!r:.200} is bound to something that has no stable form; pass name= to cached()"
+        ) from None
 
 
 def _describe(thing: Any, unknowns: list[object], depth: int) -> str:

@@ -135,7 +135,7 @@ class Load:
         for write, outcome in zip(writes, await backend.partition.swap(writes), strict=True):
             self._lookup.sizes_bytes[write.key] = len(write.data or b"")
             if outcome is Outcome.FAILED:
-                backend.counters.errors += 1
+                backend.count_refusal(write)
             else:
                 del self._held[write.key]
 

@@ -17,7 +17,7 @@ from robinhood._client.runtime import Runtime
 from robinhood._client.skimming import Skimmer
 from robinhood._config import BackendConfig
 from robinhood._errors import ConfigError
-from robinhood._units import parse_duration
+from robinhood._units import format_size, parse_duration
 from robinhood.stores.base import Found, Partition, Write, fetch
 
 if TYPE_CHECKING:
@@ -197,6 +197,11 @@ class BackendState:
             self.counters.errors += 1
             self.counters.complain("a value cannot be cached", error)
             return None
+
+    def count_refusal(self, write: Write) -> None:
+        self.counters.errors += 1
+        problem = OSError(f"the partition is down, full, or takes no entry of {format_size(len(write.data or b''))}")
+        self.counters.complain("a value was not stored", problem)
 
     def deserialize(self, payload: Payload) -> tuple[bool, Any]:
         try:

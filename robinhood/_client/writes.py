@@ -150,9 +150,12 @@ async def _set(query: Query[Any, Any], values: Iterable[object]) -> set[bytes]:
                     writes.append(backend.write(name, entry))
         elif query._ttl_s:
             backend.counters.errors += 1
-        outcomes = await backend.partition.set(writes)
-        backend.counters.errors += outcomes.count(Outcome.FAILED)
-        failed = set(names) - {w.key for w, outcome in zip(writes, outcomes, strict=True) if outcome is Outcome.STORED}
+        failed = set(names)
+        for write, outcome in zip(writes, await backend.partition.set(writes), strict=True):
+            if outcome is Outcome.STORED:
+                failed.discard(write.key)
+            else:
+                backend.count_refusal(write)
         if not failed or await backend.partition.delete(list(failed)):
             invalidation.applied.append(backend)
     return failed if query._ttl_s else set()

@@ -82,8 +82,8 @@ class BlockingPartition(_ServerPartition):
         connection, request, reply, sent_s = ticket
         try:
             if connection is not None:
-                # Servers that were asked together share one timeout.
-                if monotonic() - sent_s > self._pool.timeout_s and not readable(connection):
+                # Servers that were asked together share one timeout, which the kernel may end a little early.
+                if monotonic() - sent_s > 0.9 * self._pool.timeout_s and not readable(connection):
                     connection.close()
                     raise TimeoutError("timed out")
                 try:

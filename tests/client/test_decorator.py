@@ -77,15 +77,35 @@ def test_functions_that_share_a_name_do_not_share_entries(cache):
         def get(self, _):
             return self.value
 
+    class NamedBox(Box):
+        def __cache_key__(self):
+            return self.value
+
     def closure(value):
         return lambda _: value
 
     def boxed(box):
         return lambda _: box.value
 
-    functions = [closure(0), closure(1), boxed(Box(2)), boxed(Box(3)), Box(4).get, Box(5).get, lambda _: 6, lambda _: 7]
+    functions = [
+        closure(0),
+        closure(1),
+        boxed(Box(2)),
+        boxed(Box(3)),
+        NamedBox(4).get,
+        NamedBox(5).get,
+        lambda _: 6,
+        lambda _: 7,
+    ]
     functions += [functools.partial(max, 8), functools.partial(max, 9), lambda _, n=10: n, lambda _, n=11: n]
     assert [cache.cached("a")(function)(0) for function in functions] == list(range(12))
+
+
+def test_a_function_bound_to_an_unstable_object_needs_a_name(embedded):
+    function = functools.partial(hasattr, UNSET)
+    with pytest.raises(UnstableKeyError, match="pass name="):
+        embedded.cached("a")(function)
+    assert embedded.cached("a", name="has")(function)("__doc__")
 
 
 def test_methods_need_a_stable_self_and_bind_invalidate(embedded):

@@ -1,3 +1,6 @@
+import threading
+import time
+
 import pytest
 
 from tests.support.clients import Loader, doubles, never
@@ -62,3 +65,27 @@ def test_evicting_a_tags_token_never_brings_an_entry_back(open_cache):
         cache.invalidate_tag("t")
         backend.set_many(dict.fromkeys(range(round_), 0), tags=lambda key: [f"t{key}", "t"][: 1 + key % 2])
         assert backend.get("k") is None
+
+
+def test_no_read_is_older_than_the_last_finished_invalidation(open_cache, store, threads):
+    workers = [open_cache()] * 2 if store == "memory" else [open_cache(), open_cache()]
+    written, invalidated, done = [0], [0], threading.Event()
+
+    def load(_):
+        version = written[0]
+        time.sleep(0.001)
+        return version
+
+    def read(cache):
+        while not done.wait(0.0002):
+            oldest = invalidated[0]
+            assert cache.backend("a").get("k", load, tags="t") >= oldest
+
+    readers = [threads.submit(read, cache) for cache in workers * 2]
+    for version in range(1, 61):
+        written[0] = version
+        INVALIDATIONS[("delete", "tag", "clear")[version % 3]](workers[version % 2])
+        invalidated[0] = version
+        time.sleep(version % 4 / 1000)
+    done.set()
+    assert [reader.result() for reader in readers] == [None] * 4

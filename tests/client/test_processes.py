@@ -9,10 +9,10 @@ from robinhood import Cache
 from tests.support.waiting import eventually
 
 
-def test_forked_workers(settings, store, mode):
+def test_forked_workers(settings, store, mode, shared_servers):
     scenarios = ["preload", *["one_load"] * (store != "memory"), *["greenlets"] * (mode == "sync")]
     # Longer than the workers live, so that waiting for a lease to run out fails the test.
-    values = settings(client={"lease": "10m"})
+    values = settings(client={"lease": "10m"}, invalidation={"redis": f"redis://{shared_servers['redis'][1].address}"})
     # gevent warns that it patches late, and Python that we fork with threads. Both are the point.
     script = [sys.executable, "-W", "ignore", Path(__file__).with_name("forking_app.py")]
     command = [*script, ",".join(scenarios), mode, json.dumps(values)]

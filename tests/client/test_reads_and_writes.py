@@ -5,7 +5,7 @@ from datetime import timedelta
 
 import pytest
 
-from robinhood import ConfigError, Stats, UnstableKeyError
+from robinhood import Cache, ConfigError, Stats, UnstableKeyError
 from tests.support.clients import Loader, doubles, never
 
 ODD_KEYS = [
@@ -178,3 +178,20 @@ def test_mistakes_are_named(cache, backend, store):
     else:
         with pytest.raises(ConfigError, match="did you mean 'a'"):
             cache.backend("aa")
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"memory": "lots"}, "Cache: memory: expected a size"),
+        ({"client": {"serialiser": "json"}}, "client.serialiser: unknown key; did you mean 'serializer'"),
+        ({"client": {"secret": ""}}, "client.secret"),
+        ({"client": {"timeout": 0}}, "timeout: must be from 1ms"),
+        ({"backends": {"a": {"min_memory": "9MB"}}}, "9MB"),
+        ({"store": "redis"}, "needs a table for each backend"),
+        ({"store": "redis", "backends": {"a": {}}}, "backends.a: give it an address"),
+    ],
+)
+def test_bad_settings_are_refused_when_the_cache_is_made(settings, message):
+    with pytest.raises(ConfigError, match=message):
+        Cache(**{"memory": "8MB"} | settings)
