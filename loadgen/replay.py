@@ -21,6 +21,7 @@ from loadgen.trace import read_trace
 from robinhood._config.names import MAX_BACKENDS
 from robinhood._config.schema import MIN_INTERVAL_S
 from robinhood._errors import ConfigError, InputError
+from robinhood._units import format_size
 
 # The default memory of an app server, as a share of the bytes in the trace's distinct cacheable keys.
 FOOTPRINT_SHARE = 0.1
@@ -52,15 +53,15 @@ class Replay(Workload):
             raise ConfigError(f"{scenario.name}: a scenario with [sites] names its own backends, so it takes no trace")
         if os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path):
             raise InputError(f"{path}: a trace is read more than once, so it must be a file and not a pipe")
-        self.path, self._whole = path, whole
-        survey = _Survey(path, None if whole else round(_expected_requests(scenario)))
+        self.path, self._whole, self._floor_bytes = path, whole, floor_bytes
+        survey = _Survey(path, None if whole else round(scenario.expected_requests()))
         self.requests_in_file, self.footprint_bytes = survey.requests, survey.footprint_bytes
         ranked = sorted(scenario.backends, key=lambda name: -scenario.backends[name].queries_per_request)
         # For each of the trace's backends, the scenario's backend whose settings it takes.
         self.places = {name: ranked[min(rank, len(ranked) - 1)] for rank, name in enumerate(survey.backends)}
         heirs = dict(zip(ranked, survey.backends, strict=False))
         if whole:
-            duration_s = scenario.duration_s * survey.requests / _expected_requests(scenario)
+            duration_s = scenario.duration_s * survey.requests / scenario.expected_requests()
             scenario = with_duration(scenario, max(duration_s, MIN_INTERVAL_S))
         self.scenario = changed(
             scenario,
@@ -72,6 +73,16 @@ class Replay(Workload):
             spikes=[replace(s, backend=heirs[s.backend]) for s in scenario.spikes if s.backend in heirs],
             walks=[replace(w, backend=heirs[w.backend]) for w in scenario.walks if w.backend in heirs],
         )
+
+    def memory_note(self) -> str:
+        """How the budget compares with the footprint, for a report."""
+        note = (
+            f"The requests that were played touch {format_size(self.footprint_bytes)}. Without --memory the budget is "
+            f"{FOOTPRINT_SHARE:.0%} of that, but at least {format_size(self._floor_bytes)} for each backend."
+        )
+        if (memory_bytes := self.scenario.memory_bytes) >= self.footprint_bytes:
+            note += f" All of it fits in {format_size(memory_bytes)}, which leaves a policy little to improve."
+        return note
 
     def requests(self, seed: int) -> Iterator[Request]:
         # Timing comes second, so that no arrival is drawn past the end of a whole trace.
@@ -169,12 +180,3 @@ def _hashes(backend: str, keys: list[str]) -> list[int]:
 @lru_cache(maxsize=2**16)
 def _hash(backend: str, key: str) -> int:
     return int.from_bytes(blake2b(f"{backend}\n{key}".encode(), digest_size=8).digest())
-
-
-def _expected_requests(scenario: Scenario) -> float:
-    steps = 1000
-    return (
-        sum(scenario.rate_at(scenario.duration_s * (n + 0.5) / steps) for n in range(steps))
-        * scenario.duration_s
-        / steps
-    )

@@ -18,6 +18,7 @@ warm-up.
 
 import math
 import os
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -34,7 +35,7 @@ from robinhood.control.policies.base import DEFAULT_TAX
 
 FORMAT_VERSION = 1
 MAX_DURATION_S = 30 * 86400
-MAX_ROUNDS = 200_000
+MAX_ROUNDS = 100_000
 MAX_OBJECT_BYTES = 2**30
 MAX_STAGES = 64
 _MAX_EXTENDS = 8
@@ -194,7 +195,16 @@ class Scenario(Settings, frozen=True):
         return {name: given.get(name, rest // others) for name in self.backends}
 
     def rate_at(self, time_s: float) -> float:
-        return self.rate_per_s * math.prod(s.factor for s in self.surges if 0 <= time_s - s.start_s < s.hold_s)
+        return self.rate_per_s * math.prod(s.factor for s in self.surges if s.start_s <= time_s < s.start_s + s.hold_s)
+
+    def rate_steps(self) -> list[tuple[float, float]]:
+        """Each time from which the rate is constant, with that rate."""
+        edges_s = {edge_s for surge in self.surges for edge_s in (surge.start_s, surge.start_s + surge.hold_s)}
+        return [(start_s, self.rate_at(start_s)) for start_s in sorted({0.0, *edges_s})]
+
+    def expected_requests(self) -> float:
+        steps = [step for step in self.rate_steps() if step[0] < self.duration_s]
+        return sum(rate * (end_s - start_s) for (start_s, rate), (end_s, _) in pairwise([*steps, (self.duration_s, 0)]))
 
     def _check_times(self) -> None:
         if self.duration_s > MAX_DURATION_S:

@@ -81,9 +81,7 @@ class Workload(ABC):
 def arrivals(scenario: Scenario, seed: int, at_once: int) -> Iterator[tuple[NDArray[np.float64], NDArray[np.int64]]]:
     """Poisson arrival times, and an app server for each, `at_once` at a time and without end."""
     time_rng, server_rng = np.random.default_rng([seed, 0]), np.random.default_rng([seed, 1])
-    edges_s = {edge for surge in scenario.surges for edge in (surge.start_s, surge.start_s + surge.hold_s)}
-    starts_s = np.array(sorted({0.0, *edges_s}))
-    rates = np.array([scenario.rate_at(start_s + 1e-9) for start_s in starts_s])
+    starts_s, rates = np.array(scenario.rate_steps()).T
     # Arrivals are drawn at a rate of 1 on a clock that counts expected requests, and then mapped to seconds.
     expected = np.concatenate([[0], np.cumsum(np.diff(starts_s) * rates[:-1])])
     clock = np.zeros(1)

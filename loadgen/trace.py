@@ -11,6 +11,7 @@ import gzip
 import lzma
 import os
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -76,10 +77,13 @@ def write_trace(path: Path, requests: Iterable[Stages]) -> int:
     """Write a new file, compressed if its name ends in .gz, .xz or .bz2, and return the number of requests."""
     written = 0
     try:
-        with _COMPRESSORS.get(path.suffix.lower(), open)(path, "xb") as stream:
+        with _COMPRESSORS.get(path.suffix.lower(), open)(path, "xb") as stream, ExitStack() as on_failure:
+            # Half a trace would pass for a whole one.
+            on_failure.callback(path.unlink)
             for stages in requests:
                 stream.write(format_request(written, stages) + b"\n")
                 written += 1
+            on_failure.pop_all()
     except OSError as error:
         raise InputError(f"{path}: {error.strerror or error}") from error
     return written

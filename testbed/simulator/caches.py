@@ -20,8 +20,10 @@ from testbed.simulator.compiled import kernel, step
 from testbed.simulator.lru import Lru
 
 # What the client adds to a value: the stored key, its own header, and the serialiser's.
-CLIENT_OVERHEAD_BYTES = 90
+CLIENT_OVERHEAD_BYTES = 75
 _MEMCACHED_OVERHEAD_BYTES = 60
+# The size classes of the client's own small items: generations and leases.
+_CLIENT_CLASSES = 2
 
 _READ, _WRITE = Op.READ.value, Op.WRITE.value
 _LOOK_AHEAD = 12
@@ -62,8 +64,8 @@ class Caches:
         """Fill in the batches' hits and misses. What a batch missed is cached at once."""
         missed = np.empty(records["queries"].max(), np.uint32)
         while (done := _look_up(self._lru, self._rules, records, queries, missed)) < len(records):
-            self._lru, self._scrap = lru.compacted(self._lru, len(missed) + 1, self._scrap), self._lru.entries
             records = records[done:]
+            self._compact(records)
 
     def resize(self, limits_bytes: NDArray[np.int64]) -> None:
         self._lru.logs["capacity_bytes"] = np.maximum(limits_bytes - self._slack_bytes(), 0).ravel()
@@ -78,15 +80,23 @@ class Caches:
         return whole
 
     def classes_in_use(self) -> NDArray[np.int64]:
-        counts: NDArray[np.int64] = self._bits().sum(axis=1, dtype=np.int64).reshape(self._shape)
+        bits = np.unpackbits(self._lru.logs["size_classes"].copy().view(np.uint8)).reshape(*self._shape, 64)
+        counts: NDArray[np.int64] = bits.sum(axis=2, dtype=np.int64) + _CLIENT_CLASSES
         return counts
 
-    def _bits(self) -> NDArray[np.uint8]:
-        return np.unpackbits(self._lru.logs["size_classes"].copy().view(np.uint8)).reshape(-1, 64)
+    def _compact(self, coming: NDArray[Any]) -> None:
+        """Make room for at least the largest coming batch of each partition."""
+        columns = coming["backend"] if self._rules.partitions > 1 else 0
+        least_room = np.zeros(self._shape, np.int64)
+        np.maximum.at(least_room, (coming["app_server"], columns), coming["queries"])
+        self._lru, self._scrap = lru.compacted(self._lru, least_room.ravel(), self._scrap), self._lru.entries
 
-    def _slack_bytes(self) -> NDArray[np.int64]:
-        """Classes cannot share pages. That wastes about half a page for each class after the first."""
-        return np.maximum(self.classes_in_use() - 1, 0) * (slabs.PAGE_BYTES // 2)
+    def _slack_bytes(self) -> NDArray[np.int64] | int:
+        """Classes cannot share pages. The client's own waste theirs, and each of the others after the first half."""
+        if not self.paged:
+            return 0
+        half_pages = 2 * _CLIENT_CLASSES + np.maximum(self.classes_in_use() - _CLIENT_CLASSES - 1, 0)
+        return half_pages * (slabs.PAGE_BYTES // 2)
 
 
 @kernel

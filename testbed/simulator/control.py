@@ -23,6 +23,14 @@ from robinhood.control.shadow import SHADOW_SHARE
 from testbed.simulator.caches import Caches
 from testbed.simulator.tally import Tally
 
+# About a day of one core.
+MAX_QUERIES = 5 * 10**11
+MAX_REQUESTS_PER_INTERVAL = 2 * 10**7
+
+
+def expected_queries(scenario: Scenario) -> float:
+    return scenario.expected_requests() * max(1.0, sum(b.queries_per_request for b in scenario.backends.values()))
+
 
 def least_bytes(scenario: Scenario) -> int:
     """The smallest share of the budget that the scenario's store allows for a partition."""
@@ -32,6 +40,10 @@ def least_bytes(scenario: Scenario) -> int:
 def check_runnable(scenario: Scenario, policy: str) -> None:
     if scenario.sites:
         raise ConfigError(f"{scenario.name}: routing between [sites] is not simulated; use `robinhood experiment`")
+    if (queries := expected_queries(scenario)) > MAX_QUERIES:
+        raise ConfigError(f"{scenario.name}: {queries:,.0f} queries are over the limit of {MAX_QUERIES:,} a run")
+    if scenario.rate_per_s * scenario.interval_s > MAX_REQUESTS_PER_INTERVAL:
+        raise ConfigError(f"interval: holds more than the limit of {MAX_REQUESTS_PER_INTERVAL:,} requests")
     partitions = 1 if POLICIES[policy].single_partition else len(scenario.backends)
     if (needed := partitions * least_bytes(scenario)) > scenario.memory_bytes:
         raise ConfigError(

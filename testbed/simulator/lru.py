@@ -46,8 +46,8 @@ def new_lru(partitions: int) -> Lru:
     return Lru(np.zeros(1, _ENTRY), np.zeros(partitions, _LOG), np.zeros(1, _SLOT), np.zeros(1, np.int64))
 
 
-def compacted(lru: Lru, least_room: int, scrap: NDArray[Any]) -> Lru:
-    """The same items, with room in every log for at least `least_room` more entries. `lru` is no good afterwards.
+def compacted(lru: Lru, least_room: NDArray[np.int64], scrap: NDArray[Any]) -> Lru:
+    """The same items, with at least `least_room` free entries in each log. `lru` is no good afterwards.
 
     Fresh memory is slow to touch, so `scrap`, the entries of the Lru before, is used again if it is large enough.
     """
@@ -58,8 +58,8 @@ def compacted(lru: Lru, least_room: int, scrap: NDArray[Any]) -> Lru:
     room = _ROOM_PER_ITEM * int(alive.sum()) + _LEAST_ROOM
     # Most of the room goes to the logs that have been growing fastest.
     growth = logs["next"] - logs["start"] + 1
-    lengths = alive + least_room + (room * (0.9 * growth / growth.sum() + 0.1 / len(logs))).astype(np.int64)
-    slots = 1 << (4 * int(alive.sum()) + 2 * least_room + _LEAST_ROOM // 4).bit_length()
+    lengths = alive + least_room + 1 + (room * (0.9 * growth / growth.sum() + 0.1 / len(logs))).astype(np.int64)
+    slots = 1 << (4 * int(alive.sum()) + 2 * int(least_room.max()) + _LEAST_ROOM // 4).bit_length()
     table = lru.slots if len(lru.slots) >= slots else np.empty(slots, _SLOT)
     table.view(np.uint64).fill(NOWHERE)
     entries = scrap if len(scrap) > lengths.sum() else np.empty(int(1.2 * lengths.sum()), _ENTRY)
