@@ -236,7 +236,9 @@ class Scenario(Settings, frozen=True):
 def load_scenario(source: str | os.PathLike[str], library: Path | None = None) -> Scenario:
     """Read a scenario file, or the scenario of that name in the folder `library`."""
     path = _locate(os.fspath(source), Path(), library)
-    return build(Scenario, {"name": path.stem} | _read(path, library, _MAX_EXTENDS), str(path))
+    # The version goes first: a newer file may well have keys that this release does not know.
+    table = {"version": FORMAT_VERSION, "name": path.stem} | _read(path, library, _MAX_EXTENDS)
+    return build(Scenario, table, str(path))
 
 
 def to_table(scenario: Scenario) -> dict[str, Any]:

@@ -35,9 +35,7 @@ def simulate(
     trace: options.Trace = None,
     export: Annotated[
         Path | None,
-        typer.Option(
-            metavar="FILE", help="Write the requests as a trace (.jsonl, .gz, .xz, .bz2), and do not simulate."
-        ),
+        typer.Option(metavar="FILE", help="Write the requests as a trace (plain, .gz, .xz or .bz2), and stop."),
     ] = None,
     out: options.Out = None,
     as_json: options.AsJson = False,
