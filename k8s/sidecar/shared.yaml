@@ -1,0 +1,11 @@
+# What the application's containers share with the controller. Kustomize copies these values, and leaves this object out.
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: robinhood-shared
+  annotations:
+    config.kubernetes.io/local-config: "true"
+data:
+  configVolume: /etc/robinhood
+  runVolume: /run/robinhood
+  runtimeDir: /run/robinhood/sockets
