@@ -151,7 +151,7 @@ export function splits(rows) {
   }
   return [...groups].map(([name, replicas]) => {
     const parts = replicas.map(({ replica, share, delay_ms: delay }) => {
-      const text = `${replica} · ${percent(share)} · ${latency(delay)}`;
+      const text = `${replica} · ${percent(share)}${delay ? ` · ${latency(delay)}` : ""}`;
       return { share, text, title: text, fill: colour(replica) };
     });
     return stackRow(name, name, parts, latency(sum(replicas.map((row) => row.share * row.delay_ms))));

@@ -11,7 +11,7 @@ from selenium.webdriver.support.select import Select
 from robinhood._units import MB
 from robinhood._wire import QuerySpan, Timeline, Traffic
 from robinhood.control.rpc.messages import PartitionStatus, Status
-from tests.support.rbc import RbcServer, blocked_by, rbc_client, worker_report
+from tests.support.rbc import RbcServer, blocked_by, rbc_client, route_report, worker_report
 from tests.support.waiting import eventually
 
 MARKUP = '<img src=x onerror="document.title=1">&amp;'
@@ -84,6 +84,14 @@ def test_a_backends_slow_requests_open_as_waterfalls_and_save_as_otlp(browser, s
     }
     assert "/product" in names
     assert "/banner" not in names
+
+
+def test_route_splits_are_shown(browser, server, app):
+    browser.get(f"{server.url}/?app={app}")
+    with rbc_client(server, app=app) as client:
+        shown = eventually(lambda: client.send([route_report("db")]) or text(browser, "splits"))
+    assert "east → db" in shown
+    assert "near · 100% · 5 ms" in shown
 
 
 def test_users_text_stays_text(browser, server):

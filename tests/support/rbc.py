@@ -12,6 +12,7 @@ from robinhood._config import build_config
 from robinhood._wire import WorkerReport, pack_report
 from robinhood.control.rpc import rbc_pb2 as pb
 from robinhood.control.rpc.client import RbcClient
+from robinhood.routing._messages import Measurement, Report, Tally, encode
 from tests.support.servers import Server, free_port
 
 COMMAND = [str(Path(sys.executable).with_name("robinhood")), "rbc-server"]
@@ -63,3 +64,8 @@ def sender(server_id="web-1", **fields):
 def batch(requests, server_id="web-1", **terms):
     report = worker_report(requests)
     return pb.Batch(sender=sender(server_id, **terms), backends=report.backends, reports=report.reports)
+
+
+def route_report(component):
+    tallies = [Tally("near", "east", sent=50, finished=50, total_s=0.25), Tally("far", "west")]
+    return WorkerReport(routing=encode(Report(1, 0.2, [Measurement("", "east", component, 0.2, tallies, calls=50)])))
