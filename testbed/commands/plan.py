@@ -1,0 +1,63 @@
+"""`robinhood plan`."""
+
+from typing import Annotated
+
+import typer
+
+from robinhood._errors import ConfigError
+from robinhood._units import parse_duration
+from testbed.commands import options
+
+
+def plan(
+    source: Annotated[
+        str,
+        typer.Argument(
+            metavar="SOURCE", help="A scenario's name or TOML file, a request trace, or a file of `robinhood record`."
+        ),
+    ],
+    slo: Annotated[
+        str | None, typer.Option(metavar="DURATION", help="The P99 to meet, such as 150ms. Default: the source's.")
+    ] = None,
+    store: Annotated[
+        str | None, typer.Option(metavar="NAME", help="memcached, memory or redis. Default: the source's.")
+    ] = None,
+    scenario: Annotated[
+        str | None,
+        typer.Option(metavar="NAME|FILE", help="For a trace: its request rate, backends and spikes. Default: demo."),
+    ] = None,
+    seed: options.Seed = 1,
+    out: options.Out = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Find the least memory that meets an SLO, and write a configuration file with it."""
+    from msgspec.structs import replace
+
+    from testbed.planning.configuration import CONFIG_FILE, configuration
+    from testbed.planning.planner import make_plan
+    from testbed.planning.report import print_plan, render
+    from testbed.planning.sources import load_subject
+    from testbed.reports import output, terminal
+
+    slo_s = None if slo is None else _slo_s(slo)
+    store = None if store is None else options.one_of("--store", store, options.STORES)
+    with output.output_folder(out, "plan") as folder:
+        terminal.say(f"Reading {source}")
+        subject = load_subject(source, scenario, store, slo_s, seed)
+        with terminal.progress("Simulating") as update:
+            made = replace(make_plan(subject, seed, update), config=str(folder / CONFIG_FILE))
+        text = configuration(made, subject)
+        (folder / CONFIG_FILE).write_text(text, encoding="utf-8")
+        if not as_json:
+            print_plan(made)
+        output.publish_document(made, render(made, text), folder / "plan.json", as_json)
+
+
+def _slo_s(text: str) -> float:
+    try:
+        slo_s = parse_duration(text)
+    except ValueError as error:
+        raise ConfigError(f"--slo: {error}") from None
+    if slo_s == 0 or not text.strip()[-1].isalpha():
+        raise ConfigError(f"--slo: expected a time above zero with its unit, such as 150ms, got {text!r}")
+    return slo_s
