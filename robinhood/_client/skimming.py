@@ -1,4 +1,4 @@
-"""A shortcut through a memcached reply in which every key is a plain hit. It halves our own time on such a query.
+"""A shortcut through a memcached reply in which every key is a plain hit.
 
 A plain entry begins with its backend's generation: eight random bytes that never leave the cache, so no value holds
 them. Once they are known, the reply need not be read item by item. If it ends with the generation's own item, it is

@@ -67,8 +67,8 @@ class Query(Generic[K, V]):
 def parse_ttl(ttl: Ttl) -> float:
     """Seconds. One that has run out already is zero."""
     seconds = ttl.total_seconds() if isinstance(ttl, timedelta) else ttl
-    if type(seconds) in (int, float) and seconds == seconds:
-        return float(max(seconds, 0))  # type: ignore[arg-type, type-var]
+    if isinstance(seconds, (int, float)) and not isinstance(seconds, bool) and not math.isnan(seconds):
+        return max(float(seconds), 0.0)
     try:
         return parse_duration(seconds)
     except ValueError as error:

@@ -90,8 +90,9 @@ class Breaker:
             if outage:
                 _log.info("the cache server at %s is back", self._address)
                 outage = False
+                # Then delete once more: a write that had timed out may have been carried out only now.
                 stop.wait(_GRACE_S)
-            if self._settle(stop):
+            elif self._settle(stop):
                 return
 
     def _fail(self, paying: set[bytes]) -> None:
