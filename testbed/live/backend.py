@@ -14,7 +14,7 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
 
-from robinhood._errors import ConfigError, nearest
+from robinhood._errors import ConfigError, ServiceError, nearest
 from testbed.live import protocol
 from testbed.live.databases import Databases
 from testbed.live.engines import MAX_ROWS, Engine
@@ -41,7 +41,7 @@ class Service:
         return [make_value(load.backend, *item) for item in zip(load.keys, load.sizes_bytes, records, strict=True)]
 
 
-def admin_app(services: Mapping[str, Service], listen: str, pulse: Pulse) -> Starlette:
+def admin_app(services: Mapping[str, Service], listen: str, pulse: Pulse, databases: Processes) -> Starlette:
     """The admin routes. The gRPC server at `listen` lives as long as they do."""
 
     @asynccontextmanager
@@ -60,7 +60,14 @@ def admin_app(services: Mapping[str, Service], listen: str, pulse: Pulse) -> Sta
                 return json_response({"error": str(error)}, 400)
         return json_response({name: protocol.Change(s.quota.share, s.quota.delay_s) for name, s in services.items()})
 
-    routes = [Route("/healthz", pulse.healthz), Route("/backends", backends, methods=["GET", "PUT"])]
+    async def healthz(request: Request) -> Response:
+        try:
+            databases.check()
+        except ServiceError as error:
+            return Response(str(error), 503, media_type="text/plain")
+        return await pulse.healthz(request)
+
+    routes = [Route("/healthz", healthz), Route("/backends", backends, methods=["GET", "PUT"])]
     return Starlette(routes=routes, lifespan=lifespan)
 
 
@@ -118,7 +125,7 @@ def main(
             rows = min(own.keys, MAX_ROWS)
             engine = databases.engine(own.kind, list(settings.backends).index(name), rows)
             services[name] = Service(engine, rows, (BurningQuota if burn else Quota)(own, (seed, name)))
-        serve(admin_app(services, listen, Pulse(settings.slo_s)), admin)
+        serve(admin_app(services, listen, Pulse(settings.slo_s), processes), admin)
 
 
 if __name__ == "__main__":

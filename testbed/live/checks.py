@@ -4,8 +4,13 @@ import shutil
 
 import psutil
 
+from loadgen.scenario import Scenario
 from robinhood._errors import ConfigError, ServiceError
 from robinhood._units import MB, format_size
+from robinhood.control.partitions.base import CacheServer
+from robinhood.control.partitions.memcached import Memcached
+from robinhood.control.partitions.redis import Redis
+from robinhood.control.policies import POLICIES
 from testbed.live.experiment import Experiment
 
 MAX_APP_SERVERS = 32
@@ -13,6 +18,7 @@ MAX_RATE_PER_S = 20_000
 
 # An app server and its controller, without their partitions.
 _APP_SERVER_BYTES = 150 * MB
+_SERVERS: dict[str, type[CacheServer]] = {"memcached": Memcached, "redis": Redis}
 _PROGRAMS = {"memcached": "memcached", "redis": "redis-server"}
 
 
@@ -27,7 +33,24 @@ def require_store(store: str) -> None:
 
 
 def check_machine(experiment: Experiment) -> None:
-    scenario = experiment.scenario
+    _check_size(experiment.scenario)
+    for policy in experiment.policies:
+        _check_budget(experiment, policy)
+
+
+def _check_budget(experiment: Experiment, policy: str) -> None:
+    """A controller would refuse this too, but only after the runs before its own."""
+    scenario, store = experiment.scenario, experiment.store
+    partitions = 1 if POLICIES[policy].single_partition else len(scenario.backends)
+    needed_bytes = partitions * (_SERVERS[store].least_bytes if store in _SERVERS else 0)
+    if needed_bytes > scenario.memory_bytes:
+        raise ConfigError(
+            f"{format_size(scenario.memory_bytes)} is too small for {policy}, whose {partitions} {store} partition(s) "
+            f"need {format_size(needed_bytes)}; raise --memory, or use --store memory"
+        )
+
+
+def _check_size(scenario: Scenario) -> None:
     elsewhere = "make the scenario smaller, or use `robinhood simulate`"
     if scenario.app_servers > MAX_APP_SERVERS or scenario.rate_per_s > MAX_RATE_PER_S:
         raise ConfigError(

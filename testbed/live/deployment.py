@@ -11,6 +11,7 @@ from msgspec import Struct, field
 
 from loadgen.samples import Requests
 from loadgen.scenario import Scenario
+from robinhood._errors import ServiceError
 from robinhood.control.status import Status
 from testbed.results import Run, Spike
 
@@ -77,10 +78,12 @@ Deploy = Callable[[Trial], AbstractContextManager[Deployment]]
 
 
 def read_vitals(http: httpx.Client, addresses: Iterable[tuple[str, str]]) -> dict[str, Vitals]:
-    """Ask each (name, "host:port")."""
+    """Ask each (name, "host:port"). Raises `ServiceError` if one says that something it depends on has failed."""
     vitals = {}
     for name, address in addresses:
         with suppress(httpx.HTTPError):
-            answer = http.get(f"http://{address}/healthz").raise_for_status()
-            vitals[name] = msgspec.json.decode(answer.content, type=Vitals)
+            answer = http.get(f"http://{address}/healthz")
+            if answer.status_code == httpx.codes.SERVICE_UNAVAILABLE:
+                raise ServiceError(f"{name}: {answer.text}")
+            vitals[name] = msgspec.json.decode(answer.raise_for_status().content, type=Vitals)
     return vitals

@@ -7,7 +7,7 @@ from pathlib import Path
 from msgspec import Struct
 from msgspec.structs import replace
 
-from loadgen.replay import FOOTPRINT_SHARE, Replay
+from loadgen.replay import Replay
 from loadgen.scaling import changed, with_memory
 from loadgen.scenario import Scenario
 from loadgen.stream import Workload
@@ -19,7 +19,7 @@ from testbed.conditions import scoring_of
 from testbed.live.deployment import Deploy, Trial
 from testbed.live.files import scenario_toml
 from testbed.live.runner import run_trial
-from testbed.reports.terminal import progress
+from testbed.reports.terminal import progress, say
 from testbed.results import Result, save_result
 
 # Every request's sample is kept in memory.
@@ -77,6 +77,9 @@ def run_experiment(experiment: Experiment, deploy: Deploy, folder: Path) -> Resu
     """Each run leaves its logs and samples in a folder of its own, and is saved as soon as it ends."""
     result = _outline(experiment)
     scoring = result.scoring
+    for line in (result.description, *(f"{name}: {value}" for name, value in result.setup.items()), *result.notes):
+        if line:
+            say(line)
     (folder / "scenario.toml").write_text(scenario_toml(experiment.scenario), encoding="utf-8")
     trace = None
     if isinstance(experiment.workload, Replay):
@@ -104,7 +107,8 @@ def _outline(experiment: Experiment) -> Result:
     store = "the embedded store" if experiment.store == "memory" else experiment.store
     setup = {
         "Load": f"{scenario.rate_per_s:g} requests a second for {scenario.duration_s:g} s, open loop, from Locust",
-        "App servers": f"{scenario.app_servers}, with {format_size(scenario.memory_bytes)} of {store} each",
+        "App servers": str(scenario.app_servers),
+        "Cache": f"{format_size(scenario.memory_bytes)} for each app server, in {store}",
         "Control": f"a round every {scenario.interval_s:g} s; the paper's rule taxes {100 * scenario.tax:g}% a round",
     }
     notes = []
@@ -122,7 +126,7 @@ def _outline(experiment: Experiment) -> Result:
         notes.append("A write removes its key only from the app server that received it.")
     if isinstance(workload, Replay):
         setup["Trace"] = f"{Path(workload.path).name}: {workload.requests_in_file:,} requests, cut or repeated to fit"
-        notes.append(_trace_note(workload, experiment.store))
+        notes.append(workload.memory_note())
     return Result(
         scenario=scenario.name,
         source="live",
@@ -132,14 +136,3 @@ def _outline(experiment: Experiment) -> Result:
         setup=setup,
         notes=notes,
     )
-
-
-def _trace_note(replay: Replay, store: str) -> str:
-    memory_bytes = replay.scenario.memory_bytes
-    note = (
-        f"The requests that were played touch {format_size(replay.footprint_bytes)}. Without --memory the budget is "
-        f"{FOOTPRINT_SHARE:.0%} of that, but at least {format_size(_TRACE_FLOOR_BYTES[store])} for each backend."
-    )
-    if memory_bytes >= replay.footprint_bytes:
-        note += f" All of it fits in {format_size(memory_bytes)}, which leaves a policy little to improve."
-    return note

@@ -14,6 +14,7 @@ from typing import Self
 import httpx
 
 from robinhood._errors import ServiceError
+from robinhood._units import MB
 
 LOOPBACK = "127.0.0.1"
 START_TIMEOUT_S = 120.0
@@ -23,8 +24,15 @@ _LOG_TAIL_LINES = 8
 _SCRATCH_ROOT = "/tmp"
 # Settings meant for the user's own services would change the experiment.
 _FOREIGN_VARIABLES = ("ROBINHOOD_", "LOCUST_")
-# NumPy's spare threads spin, and would take the cores from the processes under test.
-_VARIABLES = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "PYTHONUNBUFFERED": "1"}
+_VARIABLES = {
+    # NumPy's spare threads spin, and would take the cores from the processes under test.
+    "OPENBLAS_NUM_THREADS": "1",
+    "OMP_NUM_THREADS": "1",
+    # glibc would hand large values' memory back at once, and fresh pages are slow to come by in a virtual machine.
+    "MALLOC_MMAP_THRESHOLD_": str(32 * MB),
+    "MALLOC_TRIM_THRESHOLD_": str(128 * MB),
+    "PYTHONUNBUFFERED": "1",
+}
 
 
 def python_module(module: str, *arguments: object) -> list[object]:

@@ -3,6 +3,7 @@
 import asyncio
 import gc
 import resource
+import signal
 import sys
 import time
 from collections.abc import AsyncIterator, Callable
@@ -28,6 +29,8 @@ def run_command(command: Callable[..., None]) -> None:
     """The `main` of a service: a Typer command whose expected errors are printed without a traceback."""
     app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
     app.command()(command)
+    # So that `with` blocks still end. uvicorn raises the signal again once it has shut down.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     try:
         app()
     except RobinHoodError as error:
