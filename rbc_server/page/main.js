@@ -43,7 +43,7 @@ function draw({ apps, app }) {
   show("tiles", panels.tiles(app.summary));
   show("notices", panels.notices(app));
   show("chart", chart(app.history, app.summary.slo_ms, element("chart").clientWidth));
-  show("backends", panels.backends(app, chosen));
+  show("backends", panels.backends(app, chosen, element("backends").matches(":hover")));
   show("memory", panels.memory(app));
   show("decisions", panels.decisions(app.decisions));
   show("splits", panels.splits(app.splits));

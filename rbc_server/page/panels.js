@@ -49,11 +49,16 @@ export function notices({ summary, servers }) {
   ].flat().map(([subject, rest]) => h("p", {}, h("strong", {}, subject), rest));
 }
 
-export function backends({ summary, slow_requests: slow }, chosen) {
+let ranks = new Map();
+
+// While somebody points at the table its rows keep their places, or a click could land on another backend.
+export function backends({ summary, slow_requests: slow }, chosen, holdStill) {
   if (!summary.backends.length) return hint("No backend has been queried yet.");
+  if (!holdStill) ranks = new Map(byShare(summary.backends).map(({ name }, rank) => [name, rank]));
+  const rank = ({ name }) => ranks.get(name) ?? ranks.size;
   const figure = (text) => h("td", { class: "number" }, text);
   const opener = (name, text) => h("button", { "data-backend": name, "aria-pressed": name === chosen }, text);
-  const rows = byShare(summary.backends).map((backend) => h(
+  const rows = byShare(summary.backends).sort((a, b) => rank(a) - rank(b)).map((backend) => h(
     "tr",
     {},
     h("td", {}, label(backend.name)),
