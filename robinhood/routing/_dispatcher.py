@@ -28,6 +28,8 @@ FAILURE_PENALTY_S = 1.0
 _PATIENCE, _PATIENCE_S = 2.0, 0.02
 # With no probe to try a failed replica with for this long, an ordinary call takes the risk, after a longer wait.
 _NO_READS_S, _CAUTION = 30.0, 4
+# A read that has nowhere else to go may try a replica that is down after this share of the usual wait.
+_LAST_RESORT = 0.02
 _IDLE_WINDOWS = 120
 _MAX_UNSENT = 4
 
@@ -89,10 +91,15 @@ class Dispatcher:
 
     def retry(self, now_s: float, tried: Collection[Record]) -> Record | None:
         with self._lock:
-            others = [record for record in self._records if record not in tried and not record.health.down]
+            untried = [record for record in self._records if record not in tried]
+            others = [record for record in untried if not record.health.down] or [
+                record for record in untried if record.health.trial_is_due(now_s, _LAST_RESORT)
+            ]
             if not others:
                 return None
             record = self._next_best(others, now_s)
+            if record.health.down:
+                record.health.start_trial(now_s)
             record.stats.retries += 1
             return _send(record, now_s)
 

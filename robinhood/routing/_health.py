@@ -28,6 +28,7 @@ class Health:
         "_lenient_until_s",
         "_ramp_s",
         "_tried_s",
+        "_was_stalled",
         "avoided",
         "patience_s",
         "pending",
@@ -43,6 +44,7 @@ class Health:
         self.ramp_end_s = -math.inf
         self._ramp_s = ramp_s
         self._failures = 0
+        self._was_stalled = False
         self._backoff_s = _FIRST_TRIAL_S
         self._avoided_s = self._tried_s = self._finished_s = self._lenient_until_s = -math.inf
 
@@ -88,7 +90,9 @@ class Health:
         self._lenient_until_s = now_s + _LENIENT_S
 
     def check_for_hang(self, now_s: float) -> None:
-        if not self.stalled(now_s):
+        """Called once a window. The first sight of a stall is not enough: this process may be the one that paused."""
+        stalled_before, self._was_stalled = self._was_stalled, self.stalled(now_s)
+        if not (stalled_before and self._was_stalled):
             return
         silent_s = now_s - max(self._finished_s, self.pending[OVERDUE_TO_STALL - 1])
         if silent_s > max(_MIN_HUNG_S, _HUNG_PATIENCES * self.patience_s):

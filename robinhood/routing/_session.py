@@ -31,6 +31,12 @@ class Session:
     def __exit__(self, kind: object, error: object, traceback: TracebackType | None) -> None:
         current.reset(self._tokens.pop())
 
+    async def __aenter__(self) -> Self:
+        return self.__enter__()
+
+    async def __aexit__(self, kind: object, error: object, traceback: TracebackType | None) -> None:
+        self.__exit__(kind, error, traceback)
+
     @property
     def header(self) -> str:
         """The value to send on as `SESSION_HEADER`, or to keep in a cookie. It is ASCII with no space or comma."""

@@ -42,7 +42,7 @@ def test_concurrent_sessions_do_not_mix_and_parallel_calls_of_one_agree():
         return replica.name
 
     async def visit():
-        with router.session():
+        async with router.session():
             return set(await asyncio.gather(*(router.acall("db", send) for _ in range(5))))
 
     async def visits():
