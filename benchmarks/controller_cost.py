@@ -25,9 +25,10 @@ from robinhood._units import MB
 from robinhood._wire import Traffic, WorkerReport, pack_report
 from robinhood.control.controller import Controller
 from robinhood.control.inquiry import fetch_status
-from robinhood.control.link import REPORT_PERIOD_S, open_link
+from robinhood.control.link import open_link, report_period_s
 from robinhood.control.logs import library_logger
 from robinhood.control.partitions.keeper import Keeper
+from robinhood.control.service import STEP_PAUSE_S
 from robinhood.control.status import PartitionStatus
 from testbed.live.processes import python_module
 
@@ -60,7 +61,7 @@ def running_cost(seconds: float) -> dict[str, str]:
         settings = f'policy = "robinhood"\nrbc_server = "{address}"'
         config = load_config(start_app_server(children, "controller", "memcached", backends, settings=settings))
         fill(fetch_status(config).partitions.values())
-        reports = [report(backends, round(REQUESTS_PER_S * REPORT_PERIOD_S / WORKERS), rng) for _ in range(200)]
+        reports = [report(backends, round(REQUESTS_PER_S * report_period_s(config) / WORKERS), rng) for _ in range(200)]
         for _ in range(WORKERS):
             links.enter_context(closing(open_link(config, lambda: rng.choice(reports), lambda _: None)))
         children.wait_until("controller", lambda: fetch_status(config).counts_from == "rbc-server")
@@ -103,7 +104,7 @@ def round_cost_ms(count: int) -> float:
 
 def settle(keeper: Keeper) -> None:
     while keeper.settle():
-        time.sleep(0.002)
+        time.sleep(STEP_PAUSE_S)
 
 
 def main() -> None:

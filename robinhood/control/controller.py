@@ -82,6 +82,8 @@ class Controller:
         self._homes = _homes(memory.allotments())
         self._outbox: list[WorkerReport] = []
         self._forwarded_s = self._forward_due_s = 0.0
+        # Traffic is added up in stages: since the last forwarding, from there back to the last round, and before it.
+        self._unsent: dict[str, Traffic] = {}
         self._recent: dict[str, Traffic] = {}
         self._totals: dict[str, Traffic] = {}
         self._hit_ratios: dict[str, float] = {}
@@ -92,11 +94,14 @@ class Controller:
         self._moved_bytes = 0.0
         self.advice = Advice(slow_ms=self._slo_ms or 0.0)
         self._advise()
-        if uplink is not None:
-            uplink.watch_routes(self._advise)
+        self._watches_routes = False
+        if config.routing.components:
+            self._watch_routes()
 
     def ingest(self, report: WorkerReport) -> None:
         now_s = time.monotonic()
+        if report.routing:
+            self._watch_routes()
         with self._lock:
             self._tally.add(report, now_s)
             self._requests += len(report.reports) // REPORT_BYTES
@@ -104,9 +109,9 @@ class Controller:
             if self._shadows is not None:
                 for backend, hits in self._shadows.hits(report, self._homes).items():
                     report.traffic.setdefault(backend, Traffic()).shadow_hits += hits
-            _add_traffic(self._recent, report.traffic)
+            _add_traffic(self._unsent, report.traffic)
             if self._uplink is not None:
-                self._outbox.append(replace(report, accesses=[]))
+                self._outbox.append(replace(report, traffic={}, accesses=[]))
                 if report.routing:
                     self._forward_due_s = min(self._forward_due_s, self._forwarded_s + _ROUTING_FORWARD_PERIOD_S)
 
@@ -118,9 +123,11 @@ class Controller:
                 return self._forward_due_s - now_s
             period_s = min(_MAX_FORWARD_PERIOD_S, self.config.interval_s / 4)
             reports, self._outbox = self._outbox, []
+            traffic, self._unsent = self._unsent, {}
+            _add_traffic(self._recent, traffic)
             self._forwarded_s, self._forward_due_s = now_s, now_s + period_s
-        if self._uplink is not None:
-            self._uplink.send(reports)
+        if self._uplink is not None and reports:
+            self._uplink.send([*reports, WorkerReport(traffic=traffic)])
         return period_s
 
     def record_at(self, key_rate: float, timeline_rate: float) -> None:
@@ -161,10 +168,10 @@ class Controller:
         with self._lock:
             counts, shares = self._counts, self._counts.shares
             backends = {}
-            for backend in dict.fromkeys([*homes, *self._totals, *self._recent, *shares]):
+            for backend in dict.fromkeys([*homes, *self._totals, *self._recent, *self._unsent, *shares]):
                 partition = homes[backend][0] if backend in homes else None
                 sizes = PartitionStatus(0, 0, 0) if partition is None else allotments[partition].status
-                total = _sum_traffic([self._totals.get(backend), self._recent.get(backend)])
+                total = _sum_traffic([stage.get(backend) for stage in (self._totals, self._recent, self._unsent)])
                 backends[backend] = BackendStatus(
                     partition=partition,
                     limit_bytes=sizes.limit_bytes,
@@ -197,8 +204,15 @@ class Controller:
                 moved_bytes=round(self._moved_bytes),
             )
 
+    def _watch_routes(self) -> None:
+        """Only once there is a router: an open stream costs CPU even while it is idle."""
+        if self._uplink is not None and not self._watches_routes:
+            self._watches_routes = True
+            self._uplink.watch_routes(self._advise)
+
     def _count(self) -> tuple[Counts, str, dict[str, Traffic]]:
         """The counts to steer by, whose they are, and this app server's own traffic since the last round."""
+        self.forward(flush=True)
         fleet = None if self._uplink is None else self._uplink.counts()
         with self._lock:
             local, self._recent = self._recent, {}

@@ -16,9 +16,9 @@ from robinhood._wire import REPORT_BYTES, Advice, WorkerReport
 from robinhood.control import frames
 from robinhood.control.status import Status
 
-REPORT_PERIOD_S = 0.25
 CLOSE_TIMEOUT_S = 3.0
 
+_REPORT_PERIOD_S, _ROUTING_REPORT_PERIOD_S = 0.5, 0.25
 _SEND_TIMEOUT_S = 0.1
 
 Collect = Callable[[], WorkerReport | None]
@@ -62,7 +62,7 @@ def open_link(config: Config, collect: Collect, advise: Advise, store: Resizable
 
 
 def report_period_s(config: Config) -> float:
-    return min(REPORT_PERIOD_S, config.interval_s / 2)
+    return min(_ROUTING_REPORT_PERIOD_S if config.routing.components else _REPORT_PERIOD_S, config.interval_s / 4)
 
 
 class _SocketLink:
@@ -106,17 +106,18 @@ class _SocketLink:
             self._socket.close()
 
     def _run(self) -> None:
-        last = False
+        period_s, last = report_period_s(self._config), False
         while not last and not self._abandoned:
             try:
                 self._connect()
-                self._listen(time.monotonic() + report_period_s(self._config))
+                # A host's workers share this clock, so they report together and the controller wakes once for all.
+                self._listen((time.monotonic() // period_s + 1) * period_s)
                 last = self._closing.is_set()
                 if not self._abandoned:
                     self._ship(self._collect())
             except Exception as error:
                 self._complain(f"the link to the controller failed: {error!r}")
-                last = last or self._closing.wait(REPORT_PERIOD_S)
+                last = last or self._closing.wait(period_s)
         if self._socket is not None:
             self._socket.close()
 

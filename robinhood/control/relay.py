@@ -70,7 +70,7 @@ _FROM_CHILD: "msgspec.msgpack.Decoder[Ready | TellCounts | Plan | Note]" = msgsp
 
 
 class Relay:
-    """An `Uplink`. `watch_routes` sets it going."""
+    """An `Uplink`. What it is given before its child is ready, or while there is none, is dropped."""
 
     def __init__(self, config: Config, server_id: str, log: FilteringBoundLogger) -> None:
         self._start = frames.frame(Start(pickle.dumps(config), server_id))
@@ -80,10 +80,14 @@ class Relay:
         self._ready = self._abandoned = False
         self._answers: queue.Queue[Counts | None] = queue.Queue()
         self._closing = threading.Event()
-        self._thread: threading.Thread | None = None
+        self._on_routes: Callable[[bytes], None] | None = None
+        self._plan = b""
+        self._thread = start_daemon("robinhood-relay", self._supervise)
 
     def watch_routes(self, callback: Callable[[bytes], None]) -> None:
-        self._thread = start_daemon("robinhood-relay", lambda: self._supervise(callback))
+        self._on_routes = callback
+        if self._plan:
+            callback(self._plan)
 
     def send(self, reports: Sequence[WorkerReport]) -> None:
         if reports:
@@ -104,11 +108,9 @@ class Relay:
         if self._ready and (connection := self._socket):
             with contextlib.suppress(OSError):
                 connection.shutdown(socket.SHUT_WR)  # The child sends what it has, and leaves.
-            if self._thread is not None:
-                self._thread.join(_TIMEOUT_S)
-        self._kill_child()
-        if self._thread is not None:
             self._thread.join(_TIMEOUT_S)
+        self._kill_child()
+        self._thread.join(_TIMEOUT_S)
 
     def abandon(self) -> None:
         self._abandoned, self._ready, self._child = True, False, None
@@ -130,12 +132,12 @@ class Relay:
         if child := self._child:
             child.kill()
 
-    def _supervise(self, on_routes: Callable[[bytes], None]) -> None:
+    def _supervise(self) -> None:
         retry_s = _FIRST_RETRY_S
         while not self._abandoned and not self._closing.is_set():
             problem = "it exited"
             try:
-                self._run_child(on_routes)
+                self._run_child()
             except Exception as error:
                 problem = repr(error)
             retry_s = _FIRST_RETRY_S if self._ready else min(2 * retry_s, _LAST_RETRY_S)
@@ -146,7 +148,7 @@ class Relay:
                 self._log.warning("relay_stopped", problem=problem, retry_s=retry_s)
                 self._closing.wait(retry_s)
 
-    def _run_child(self, on_routes: Callable[[bytes], None]) -> None:
+    def _run_child(self) -> None:
         self._socket, childs_end = socket.socketpair()
         with self._socket as connection:
             with childs_end:
@@ -166,15 +168,17 @@ class Relay:
                     if not (data := connection.recv(frames.READ_BYTES)):
                         return
                     for message in reader.feed(data):
-                        self._take(message, on_routes)
+                        self._take(message)
 
-    def _take(self, message: Ready | TellCounts | Plan | Note, on_routes: Callable[[bytes], None]) -> None:
+    def _take(self, message: Ready | TellCounts | Plan | Note) -> None:
         if isinstance(message, Ready):
             self._ready = True
         elif isinstance(message, TellCounts):
             self._answers.put(message.counts)
         elif isinstance(message, Plan):
-            on_routes(message.routing)
+            self._plan = message.routing
+            if self._on_routes is not None:
+                self._on_routes(self._plan)
         else:
             (self._log.info if message.level == "info" else self._log.warning)(message.event, **message.fields)
 

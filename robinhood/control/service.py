@@ -24,9 +24,10 @@ from robinhood.control.metrics import MetricsServer, StatusMetrics
 from robinhood.control.partitions.keeper import Keeper
 
 # Servers are measured before every round, and at least this often, to notice one that is frozen or over its limit.
-_MEASURE_PERIOD_S = 2.5
-_WATCH_PERIOD_S = 0.5
-_STEP_PAUSE_S = 0.002
+_MEASURE_PERIOD_S = 5.0
+_WATCH_PERIOD_S = 1.0
+# About the time that memcached takes to move a page.
+STEP_PAUSE_S = 0.01
 _STARTUP_S = 30.0
 _STUCK_S = 120.0
 
@@ -81,7 +82,7 @@ class _Service:
         deadline = time.monotonic() + _STARTUP_S
         while self._keeper.settle() and not self._stopping and time.monotonic() < deadline:
             self._keeper.raise_if_broken()
-            self._pause(5 * _STEP_PAUSE_S)
+            self._pause(STEP_PAUSE_S)
         if not self._stopping:
             self._keeper.raise_if_broken()
 
@@ -93,7 +94,7 @@ class _Service:
             self._beat_s = now_s = time.monotonic()
             if now_s >= min(round_due_s, measured_s + _MEASURE_PERIOD_S):
                 self._keeper.measure()
-                measured_s = time.monotonic()
+                measured_s = now_s
             if now_s >= round_due_s:
                 controller.run_round()
                 # Rounds that were missed are not made up.
@@ -103,7 +104,7 @@ class _Service:
             if not busy or self._keeper.allotments() is not before:
                 progress_s = time.monotonic()
             # The longer a resize goes without progress, the less often it is looked at.
-            pause_s = _STEP_PAUSE_S + (time.monotonic() - progress_s) / 100 if busy else _WATCH_PERIOD_S
+            pause_s = STEP_PAUSE_S + (time.monotonic() - progress_s) / 100 if busy else _WATCH_PERIOD_S
             self._pause(min(pause_s, _WATCH_PERIOD_S, round_due_s - time.monotonic()))
 
     def _serve_workers(self, controller: Controller) -> None:

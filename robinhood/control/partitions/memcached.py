@@ -24,8 +24,8 @@ _MAX_CONNECTIONS = 16384
 _MAX_THREADS = 4
 # How long a size class must be short of pages before memcached moves it some from the others. Its default is 30.
 _AUTOMOVE_WINDOW_S = 10
-# Choosing many pages at once would go by ages that are long out of date.
-_MAX_PLANNED_PAGES = 256
+# After this many pages the server is read again, so that what came back can be granted.
+_MAX_PLANNED_PAGES = 32
 
 _TOTALS = re.compile(rb"STAT (limit_maxbytes|slab_reassign_running|total_malloced) (\d+)")
 _CLASS_STATS = re.compile(rb":(chunks_per_page|total_pages|free_chunks) (\d+)")
@@ -72,7 +72,7 @@ class Memcached(CacheServer):
         self.set_limit(max(settings[b"maxbytes"], self.min_limit_bytes))
 
     def read(self) -> Reading:
-        general, per_class = self._stats(b"stats"), self._stats(b"stats slabs")
+        general, _, per_class = self._stats(b"stats", b"stats slabs").partition(b"END\r\n")
         totals = {name.decode(): int(value) for name, value in _TOTALS.findall(general + per_class[-100:])}
         if "limit_maxbytes" not in totals or "total_malloced" not in totals:
             raise self._refusal("it does not report its memory; attach to memcached itself, not to a proxy")
@@ -80,8 +80,8 @@ class Memcached(CacheServer):
         rows = zip(_CLASS_NUMBERS.findall(per_class), values[::3], values[1::3], values[2::3], strict=True)
         self._classes = {int(n): slabs.SizeClass(pages, free // per_page) for n, per_page, pages, free in rows}
         limit_bytes, malloced_bytes = totals["limit_maxbytes"], totals["total_malloced"]
-        # A page on its way out would be counted, and another one thrown away needlessly.
-        moving = totals.get("slab_reassign_running")
+        # Pages on their way out would be counted twice, and others thrown away needlessly.
+        moving = totals.get("slab_reassign_running") or self._victims
         self._excess_pages = 0 if moving else -((limit_bytes - malloced_bytes) // slabs.PAGE_BYTES)
         return Reading(
             limit_bytes=limit_bytes,
@@ -103,27 +103,28 @@ class Memcached(CacheServer):
             ages_s = {int(number): int(age_s) for number, age_s in _AGES.findall(self._stats(b"stats items"))}
             pages, self._excess_pages = min(self._excess_pages, _MAX_PLANNED_PAGES), 0
             self._victims.extend(slabs.pages_to_free(self._classes, ages_s, pages))
-        if self._victims:
-            with self._talking():
-                reply = self._client.raw_command(f"slabs reassign {self._victims[0]} 0")
-            if reply == b"OK":
-                self._victims.popleft()
-            elif not reply.startswith(b"BUSY"):
-                self._victims.clear()  # memcached's own mover got there first, so the plan is out of date.
-        return bool(self._victims)
+        if not self._victims:
+            return False
+        with self._talking():
+            reply = self._client.raw_command(f"slabs reassign {self._victims[0]} 0")
+        if reply == b"OK":
+            self._victims.popleft()
+        elif not reply.startswith(b"BUSY"):
+            self._victims.clear()  # memcached's own mover got there first, so the plan is out of date.
+        return True
 
     def close(self) -> None:
         self._victims.clear()
         self._client.close()
 
-    def _stats(self, command: bytes) -> bytes:
-        """A whole report, unparsed: pymemcache would spend ten times as long on the hundreds of lines we never use."""
+    def _stats(self, *commands: bytes) -> bytes:
+        """Whole reports, unparsed: pymemcache would spend far longer on the hundreds of lines that we never use."""
         with self._talking():
             if self._client.sock is None:
                 self._client.version()
-            self._client.sock.sendall(command + b"\r\n")
+            self._client.sock.sendall(b"".join(command + b"\r\n" for command in commands))
             report = b""
-            while not report.endswith((b"END\r\n", b"ERROR\r\n")):
+            while report.count(b"END\r\n") + report.count(b"ERROR\r\n") < len(commands):
                 if not (data := self._client.sock.recv(2**16)):
                     raise ConnectionResetError("the connection was closed")
                 report += data
