@@ -10,7 +10,7 @@ from robinhood.routing._planner import DOWN_S, Node
 # What a link is taken to cost until it has been measured.
 UNKNOWN_LINK_S = 0.05
 
-# Another site must be clearly better before calls go there: by this share of the delay, and by a millisecond.
+# Another site must be clearly better before calls go there: by this share of a call's whole time, and by a millisecond.
 _CROSSING_SHARE, _CROSSING_S = 0.25, 0.001
 # Guests are turned away once the delay has risen by this much.
 _RISE, _RISE_S = 2.0, 0.005
@@ -87,7 +87,8 @@ class ReplicaModel:
             return 0.0
         path = self.paths.get(site)
         link_s = UNKNOWN_LINK_S if path is None or path.delay.estimate_s is None else path.link_s
-        return link_s + _CROSSING_SHARE * self._delay_s(usual_s) + _CROSSING_S
+        # With its own calls counted in, a request crosses as late as it can, and burdens the other site least.
+        return link_s + _CROSSING_SHARE * (self._delay_s(usual_s) + self.downstream_s) + _CROSSING_S
 
     def _judge(self, capacity: Capacity, delay_s: float, delay: Delay, elsewhere_s: float) -> None:
         """Guests may not double the delay. Its own users stay until they would be better off elsewhere."""
