@@ -22,7 +22,6 @@ spec:
             - {name: ROBINHOOD_MEMORY, value: 512MB}
             # Inside the volume, because anybody may write to the volume itself.
             - {name: ROBINHOOD_RUNTIME_DIR, value: /run/robinhood/sockets}
-            - {name: ROBINHOOD_RBC_SERVER, value: '["rbc-server-0.rbc-server:7400", "rbc-server-1.rbc-server:7400"]'}
             - {name: ROBINHOOD_SECURITY__TOKEN_FILE, value: /var/run/secrets/robinhood/token}
             - {name: ROBINHOOD_CONTROLLER__LISTEN, value: "0.0.0.0:7402"}
           resources:

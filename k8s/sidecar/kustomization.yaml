@@ -16,6 +16,13 @@ replacements:
       - select: {kind: Deployment, labelSelector: robinhood/sidecar=true}
         fieldPaths: ["spec.template.spec.containers.*.env.[name=ROBINHOOD_RUNTIME_DIR].value"]
         options: {create: true}
+  - source: {kind: ConfigMap, name: robinhood-shared, fieldPath: data.rbcServer}
+    targets:
+      - select: {kind: Deployment, labelSelector: robinhood/sidecar=true}
+        fieldPaths:
+          - spec.template.spec.initContainers.[name=robinhood].env.[name=ROBINHOOD_RBC_SERVER].value
+          - spec.template.spec.containers.*.env.[name=ROBINHOOD_RBC_SERVER].value
+        options: {create: true}
   - source: {kind: ConfigMap, name: robinhood-shared, fieldPath: data.runVolume}
     targets:
       - select: {kind: Deployment, labelSelector: robinhood/sidecar=true}

@@ -9,3 +9,5 @@ data:
   configVolume: /etc/robinhood
   runVolume: /run/robinhood
   runtimeDir: /run/robinhood/sockets
+  # Only the controller connects, but a router reports to its controller only when it knows that there is a server.
+  rbcServer: '["rbc-server-0.rbc-server:7400", "rbc-server-1.rbc-server:7400"]'
