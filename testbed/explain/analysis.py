@@ -17,7 +17,7 @@ from testbed.explain.latenseer import Model
 from testbed.explain.linking import Forest, link
 from testbed.explain.naming import OWN, Labels
 from testbed.explain.readers import Traces
-from testbed.explain.spans import LeftOut, Repair, batches
+from testbed.explain.spans import UNKNOWN_SERVICE, LeftOut, Repair, batches
 
 SPANS_PER_BATCH = 250_000
 MAX_ENDPOINTS = 200
@@ -187,6 +187,8 @@ class Analysis:
                 f"Too few traces for a P99: it takes {MIN_TRACES_FOR_P99}, and 1,000 are better."
                 f" Using the slowest {overall.slow_requests} of {overall.traces}."
             )
+        if UNKNOWN_SERVICE in overall.backends:
+            cautions.append(f"Some spans do not say which service they are from. They count as {UNKNOWN_SERVICE!r}.")
         if not overall.backends:
             cautions.append("No request calls a backend: there are no client spans, and none from a second service.")
         elif self._labels.by_span_name:

@@ -7,6 +7,7 @@ from msgspec import Struct
 
 from robinhood._errors import ConfigError
 from robinhood._units import parse_duration
+from testbed.explain.naming import plain_name
 
 MAX_FACTOR = 1e6
 MAX_ADDED_S = 86_400
@@ -27,7 +28,7 @@ class Change(Struct, frozen=True):
 def parse_changes(texts: Iterable[str]) -> dict[str, Change]:
     changes: dict[str, Change] = {}
     for text in texts:
-        backend, _, amount = (part.strip() for part in text.rpartition("="))
+        backend, _, amount = (plain_name(part.strip()) for part in text.rpartition("="))
         change = _parse(amount) if backend else None
         if change is None:
             raise ConfigError(

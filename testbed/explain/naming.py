@@ -6,6 +6,7 @@ that answered. If that one is not instrumented, it is whatever the client span s
 innermost call, so a slow database is found however many services stand in front of it.
 """
 
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable
 
@@ -16,6 +17,11 @@ from testbed.explain.spans import Kind, SpanTable
 
 # The service that took the request, outside any call.
 OWN = -1
+
+
+def plain_name(name: str) -> str:
+    """Accents composed, as people type them, and no control characters, which a terminal would obey."""
+    return unicodedata.normalize("NFC", name if name.isprintable() else repr(name)[1:-1])
 
 
 class Labels:
@@ -41,8 +47,7 @@ class Labels:
         self.by_span_name = len(set(self.service.tolist())) == 1 and Kind.CLIENT not in self.kind and not table.sampled
 
     def _number(self, names: Iterable[str]) -> Array:
-        # Names end up in terminals, which would obey control characters.
-        printable = (name if name.isprintable() else repr(name)[1:-1] for name in names)
+        printable = map(plain_name, names)
         return np.array([self._ids.setdefault(name, len(self._ids)) if name else OWN for name in printable], np.int32)
 
 

@@ -55,14 +55,14 @@ def best_saving(
 ) -> float:
     """The most that any cache could save, if a hit on access `i` saves `saving[i]`. A key has one size throughout."""
     count, previous = len(key), previous_uses(key)
-    hit = np.flatnonzero((previous >= 0) & (saving > 0))
-    if not len(hit):
-        return 0.0
+    hit = np.flatnonzero(previous >= 0)
     # The nodes outside the cache are moments. Those inside it are only told apart if moving in or out has a price.
     outside = np.arange(count) * min(count, _MAX_MOMENTS) // count
     inside = count + np.arange(count) if promotion or eviction else outside
     free = inside[previous[hit]] == inside[hit]
     free_saving, hit = float(saving[hit[free]].sum()), hit[~free]
+    if not len(hit):
+        return free_saving
     arcs = [(inside[previous[hit]], inside[hit], size[hit], -saving[hit] / size[hit])]
     if promotion or eviction:
         arcs += [(outside, inside, size, promotion / size), (inside, outside, size, eviction / size)]
@@ -70,7 +70,8 @@ def best_saving(
     for stride in 4 ** np.arange(6):
         stops = np.arange(0, outside[-1] + 1, stride)
         arcs.append((stops[:-1], stops[1:], np.full(len(stops) - 1, capacity), np.zeros(len(stops) - 1)))
-    return free_saving - _least_cost(*map(np.concatenate, zip(*arcs, strict=True)), int(outside[-1]), capacity)
+    tails, heads, capacities, costs = map(np.concatenate, zip(*arcs, strict=True))
+    return free_saving - _least_cost(tails, heads, capacities, costs, int(outside[-1]), capacity)
 
 
 def _least_cost(tails: Array, heads: Array, capacities: Array, costs: Array, sink: int, flow: int) -> float:

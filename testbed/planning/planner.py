@@ -99,7 +99,7 @@ def make_plan(subject: Subject, seed: int, on_progress: Progress = lambda share,
         memory_bytes=chosen.memory_bytes,
         max_p99_ms=chosen.max_p99_ms,
         frontiers={
-            name: Frontier(search.least and search.least.memory_bytes, search.floor_bytes, search.points)
+            name: Frontier(search.least.memory_bytes if search.least else None, search.floor_bytes, search.points)
             for name, search in searches.items()
         },
         backends={

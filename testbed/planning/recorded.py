@@ -141,12 +141,13 @@ def _safe_bytes(header: Header, backend: str) -> float:
 
 def _scenario(recording: _Recording, names: list[str], requests: int, own_time_s: float, slo_s: float) -> Scenario:
     header, once_s = recording.header, recording.duration_s
-    window_s = min(once_s / 2, 60.0)
+    window_s = min(once_s / 4, 60.0)
     table = {
         "name": header.app,
         "rate": min(requests / once_s, 1e6),
         "duration": 2 * once_s,
-        "warmup": once_s + window_s,
+        # Keys that only seem new, because the recording had just begun, bunch in its first half.
+        "warmup": 1.5 * once_s + window_s,
         "window": window_s,
         # Rounds come faster than they really do, so that the partitions have settled by the second time through.
         "interval": max(once_s / _CONTROL_ROUNDS, MIN_INTERVAL_S),

@@ -91,6 +91,11 @@ def _from_scenario(scenario: Scenario, seed: int) -> Subject:
 
 def _from_trace(path: Path, scenario: Scenario, seed: int) -> Subject:
     replay = Replay(scenario, path, whole=True)
+    # A long trace stretches the scenario's spikes. Rounds and windows grow too, or they would take all the time.
+    stretch, interval_s = replay.scenario.duration_s / scenario.duration_s, scenario.interval_s
+    if stretch > 1:
+        interval_s, window_s = float(f"{scenario.interval_s * stretch:.2g}"), scenario.window_s * stretch
+        replay.scenario = changed(replay.scenario, interval_s=interval_s, window_s=window_s)
     workload = Stored(replay.scenario, _limited(replay.chunks(seed), path))
     accesses = sample_accesses(workload.scenario, workload.chunks(seed))
     note = (
@@ -98,7 +103,7 @@ def _from_trace(path: Path, scenario: Scenario, seed: int) -> Subject:
         f" spikes are those of the scenario {scenario.name!r}, and so every latency and time here depends on it."
         " Describe your own with --scenario, or plan from `robinhood record`."
     )
-    return Subject(path.name, "trace", workload, accesses, scenario.store, scenario.interval_s, notes=[note])
+    return Subject(path.name, "trace", workload, accesses, scenario.store, interval_s, notes=[note])
 
 
 def _limited(chunks: Iterator[Chunk], path: Path) -> Iterator[Chunk]:

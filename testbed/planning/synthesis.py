@@ -72,7 +72,8 @@ def _batches(shapes: Shapes, chosen: Array, names: list[str]) -> tuple[Array, Ar
     numbers = {name: number for number, name in enumerate(names)}
     # The simulator wants at least one batch in a request, if only an empty one.
     tables = [
-        [(c.stage, numbers[c.backend], c.keys, c.cached) for c in calls] or [(0, 0, 0, 0)] for calls in shapes.requests
+        [(c.stage, numbers[c.backend], c.keys, c.cached) for c in calls] or [(0, 0, 0, False)]
+        for calls in shapes.requests
     ]
     lengths = np.array([len(table) for table in tables])
     first_batch = np.concatenate([[0], np.cumsum(lengths[chosen])])

@@ -164,3 +164,8 @@ def test_public_traces(public_data, file, spans, blocker, repaired):
     findings = analysis_of(public_data / "spans" / f"{file}.json").findings()
     assert (findings.spans, findings.left_out, findings.repaired) == (spans, {}, repaired)
     assert findings.backends[blocker].rbc_share == 1
+
+
+def test_a_name_is_the_same_however_its_accents_are_stored(analyse):
+    findings = analyse(request(10, ("cafe\u0301", 0, 4), ("caf\u00e9", 4, 4)), "cafe\u0301=0x")
+    assert (list(findings.backends), findings.predicted_ms["max"]) == (["caf\u00e9"], 2)
