@@ -17,25 +17,14 @@ from tests.support.rbc import RbcServer
 BUDGET_BYTES = 48 * MB
 
 
-class WorkerProcess:
+class WorkerProcess(servers.Server):
     def __init__(self, controller, world_file, number):
         self.command = [sys.executable, "-m", "tests.soak.worker", controller.file, world_file, str(number)]
         self.log = controller.folder / f"worker-{number}.log"
 
-    def __enter__(self):
-        self.start()
-        return self
-
-    def __exit__(self, *_):
-        self.kill()
-
     def start(self):
         with self.log.open("a") as log:
             self.process = subprocess.Popen(self.command, stderr=log, cwd=Path(__file__).parents[2])
-
-    def kill(self):
-        self.process.kill()
-        self.process.wait()
 
 
 class Fleet:
