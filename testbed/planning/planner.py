@@ -9,7 +9,7 @@ from msgspec import Struct
 from loadgen.scaling import with_memory
 from robinhood._config.layout import SHARED_PARTITION
 from robinhood._errors import InputError
-from robinhood._units import format_size
+from robinhood._units import MB, format_size
 from robinhood.control.partitions.redis import Redis
 from robinhood.control.policies import POLICIES
 from robinhood.stores.memory import ENTRY_OVERHEAD_BYTES
@@ -40,7 +40,7 @@ Progress = Callable[[float, str], None]
 class Frontier(Struct, frozen=True):
     # None if no memory meets the SLO.
     least_memory_bytes: int | None
-    # The least that the store allows.
+    # The least that is tried: what the store needs, and a megabyte at least.
     floor_bytes: int
     # Every simulation, by rising memory.
     points: list[Point]
@@ -138,7 +138,7 @@ def _floor_bytes(subject: Subject, policy: str) -> int:
     scenario = subject.workload.scenario
     partitions = 1 if POLICIES[policy].single_partition else len(scenario.backends)
     simulated = math.ceil(least_bytes(scenario) * subject.memory_scale)
-    return partitions * max(simulated, Redis.least_bytes if subject.store == "redis" else 0)
+    return max(partitions * max(simulated, Redis.least_bytes if subject.store == "redis" else 0), MB)
 
 
 def _simulate(
@@ -179,12 +179,14 @@ def _choose(searches: dict[str, Search]) -> tuple[str, Point]:
 
 
 def _partition_bytes(subject: Subject, point: Point) -> dict[str, float]:
-    """How much of its values, overheads left out, each backend has room for."""
+    """How much of its values each backend holds, overheads left out."""
     charged = {name: _charged_bytes(accesses) for name, accesses in subject.accesses.items()}
     limits: dict[str, float] = dict(point.partition_bytes)
     if set(limits) <= {SHARED_PARTITION}:
         limits = curves.shared_sizes(subject.accesses, point.memory_bytes, _OVERHEAD_BYTES)
-    return {name: limits[name] * each.footprint_bytes / charged[name] for name, each in subject.accesses.items()}
+    return {
+        name: min(limits[name] / charged[name], 1) * each.footprint_bytes for name, each in subject.accesses.items()
+    }
 
 
 def _backend(accesses: Accesses, planned_bytes: float, all_lookups: int) -> Backend:

@@ -27,7 +27,7 @@ def verdict(plan: Plan) -> str:
         )
     text = f"{memory} for each app server meets the SLO of {slo} under {plan.policy}."
     if plan.memory_bytes == plan.frontiers[plan.policy].floor_bytes:
-        text += f" That is the least that the {plan.store} store allows."
+        text += " That is the least that a plan tries, so the SLO asks little of the cache."
     other = BASELINE if plan.policy == OURS else OURS
     if (needed := plan.frontiers[other].least_memory_bytes) is None:
         return f"{text} Under {other}, no amount does."
@@ -58,7 +58,7 @@ def render(plan: Plan, configuration: str) -> str:
     if optimum := plan.optimum:
         about = page.paragraph(
             f"Time spent on misses in one cache of {format_size(optimum.memory_bytes)}, as a multiple of the least that"
-            f" knowing the future allows, in {optimum.samples} sample(s) of {optimum.key_rate:.2%} of the keys."
+            f" knowing the future allows, for {optimum.samples * optimum.key_rate:.1%} of the keys."
             " It bounds total miss time, not the P99. memcached and Redis evict much as lru does."
         )
         parts.append(page.section("Eviction against the offline optimum", about, page.table(*_optimum_table(optimum))))
@@ -99,11 +99,13 @@ def _frontier_table(plan: Plan) -> _Table:
 
 
 def _optimum_table(optimum: Optimum) -> _Table:
+    columns = 3 if optimum.samples > 1 else 2
+    head = ["Eviction", "Miss time over the optimum's", f"In {optimum.samples} samples"]
     rows = [
-        [name, f"{gap.ratio:.2f}x", f"{gap.lowest_ratio:.2f}x to {gap.highest_ratio:.2f}x"]
+        [name, f"{gap.ratio:.2f}x", f"{gap.lowest_ratio:.2f}x to {gap.highest_ratio:.2f}x"][:columns]
         for name, gap in optimum.policies.items()
     ]
-    return ["Eviction", "Miss time over the optimum's", f"In {optimum.samples} sample(s)"], rows
+    return head[:columns], rows
 
 
 def frontier_plot(plan: Plan) -> Figure:
