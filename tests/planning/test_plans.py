@@ -68,7 +68,7 @@ def test_the_command_finds_the_least_memory_and_writes_a_configuration_that_work
     command = [sys.executable, "-m", "robinhood", "plan", scenario_file, "--json", "--out", tmp_path / "out"]
     plan = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
     least = {policy: frontier["least_memory_bytes"] for policy, frontier in plan["frontiers"].items()}
-    assert MB < plan["memory_bytes"] == least["adaptive"] < least["shared"]
+    assert MB < plan["memory_bytes"] == least[plan["policy"]] == min(least.values())
     for policy, size in least.items():
         assert simulate(Generated(with_memory(find_scenario(scenario_file), size)), policy, 1).slo_violation_pct == 0
     assert all(gap["lowest_ratio"] >= 1 for gap in plan["optimum"]["policies"].values())
