@@ -83,7 +83,7 @@ def parse_recording(path: str | os.PathLike[str], lines: Iterator[tuple[int, str
     number, line = next(lines, (1, ""))
     mark = _mark(line)
     if mark.format != FORMAT:
-        raise InputError(f"{path}: not a recording; `robinhood record` makes one")
+        raise InputError(f"{path}: not a recording: line {number} is no valid header. `robinhood record` makes one")
     if mark.version != VERSION:
         raise InputError(f"{path}: this release reads recordings of version {VERSION}, not {mark.version}")
     try:
