@@ -15,6 +15,8 @@ from loadgen.scenario import Backend
 # The types are part of the scenario, so they do not change with a run's seed.
 _POOL_SEED = 2018
 _DRAWS_PER_TYPE = 8
+# With fewer types than this, no weights give every backend its share.
+_TYPES_PER_BACKEND, _MAX_ADDED_TYPES = 10, 4000
 _NEWTON_STEPS = 40
 # Lets the fit settle near averages that contradict each other.
 _SLACK = 1e-4
@@ -30,6 +32,7 @@ def fit_request_types(backends: Sequence[Backend], most: int) -> RequestTypes:
     chances = np.array([backend.requests for backend in backends])
     # Every request uses some backend, so chances that add up to less than 1 can only be proportions.
     chances /= min(chances.sum(), 1.0)
+    most = max(most, min(_TYPES_PER_BACKEND * len(backends), _MAX_ADDED_TYPES))
     uses, prior = _draw_pool(chances, most, correlated=any(backend.fan_out for backend in backends))
     fan_outs = uses.sum(axis=1)
     # Each column has a weighted mean of zero when its average is met.

@@ -24,11 +24,15 @@ _USUAL_SPAN = 120
 
 # A load beyond this multiple of the P99 is an outlier, whose cure would not move the P99.
 _OUTLIER = 1.5
+# Only a backend with a high payoff can be rescued from a spike. So a payoff below this one is discounted further,
+_FULL_PAYOFF = 0.7
+# unless it may be low for lack of memory, with less than this part of an even share.
+_SMALL_SHARE = 0.5
 # The say of the blocking counts in the usual claim, while the P99 meets the SLO and while it does not.
-_BLOCKING_SAY, _BLOCKING_SAY_OVER_SLO = 0.15, 0.5
+_BLOCKING_SAY, _BLOCKING_SAY_OVER_SLO = 0.1, 0.5
 
 # An alarm needs loads slower than usual by the first factor, or a need above the usual by the second.
-_ALARM_SLOWDOWN, _ALARM_LEAP = 1.1, 5.0
+_ALARM_SLOWDOWN, _ALARM_LEAP = 1.15, 5.0
 # New memory takes time to fill, so an alarm claims ahead of the need, by this power of the slowdown.
 _FORESIGHT = 4
 # An alarm claims at most this multiple of the others' usual claims, so that calm backends keep a floor.
@@ -36,10 +40,10 @@ _MAX_ALARM = 6.0
 # A fading alarm claims at most this multiple of what a new one could.
 _MAX_LULL = 3.0
 # Trouble is not usual: a round with an alarm counts this much toward the usual claims.
-_ALARM_WEIGHT = 0.25
+_ALARM_WEIGHT = 0.1
 
 # How far above the limit a target has to be, as a share of it: at rest, and just after a serious alarm.
-_TOLERANCE, _TOLERANCE_AFTER_ALARM = 0.4, 0.1
+_TOLERANCE, _TOLERANCE_AFTER_ALARM = 0.4, 0.15
 # The empty space that a partition can be given at first: a share of the budget, and over a page of memcached.
 _FIRST_GRANT, _LEAST_GRANT_BYTES = 0.02, 2 * MB
 
@@ -49,6 +53,7 @@ class _Account:
 
     def __init__(self) -> None:
         self.harm, self.payoff = Harm(), Payoff()
+        # What a unit of its harm counts for, and its two claims, as shares of all usual claims.
         self.worth = self.usual = self.alarm = 0.0
         self.alarmed = False
         self.used_bytes = self.growth_bytes = 0.0
@@ -56,6 +61,11 @@ class _Account:
     @property
     def need(self) -> float:
         return self.harm.total * self.worth
+
+    def weigh(self, small_bytes: float) -> None:
+        hit_ratio = self.harm.hit_ratio
+        payoff = 0.0 if hit_ratio is None else min(self.payoff.estimate(hit_ratio), _FULL_PAYOFF)
+        self.worth = payoff * min(1.0, payoff / _FULL_PAYOFF * max(1.0, small_bytes / max(self.used_bytes, 1.0)))
 
     def raise_alarm(self, all_need: float, kept: float) -> None:
         """An alarm claims as much, beside the others' usual claims, as this need is beside theirs."""
@@ -73,8 +83,8 @@ class Adaptive(Policy):
     def __init__(self) -> None:
         self._accounts: dict[str, _Account] = {}
         self._rounds = 0.0
-        # From 0 to 1: how recent and serious the last alarm was. Those that gave memory then are paid back.
-        self._unrest = 0.0
+        # For how many more spans the donors to a serious alarm, one that outweighed all usual claims, are paid back.
+        self._unsettled = 0.0
 
     def decide(self, state: Round) -> Decision:
         spans = _recent_spans(state)
@@ -101,8 +111,7 @@ class Adaptive(Policy):
             account.harm.observe(p.fleet, kept, _OUTLIER * state.p99_ms or math.inf)
             account.payoff.observe(p, budget_bytes)
             account.growth_bytes, account.used_bytes = p.used_bytes - account.used_bytes, p.used_bytes
-            hit_ratio = account.harm.hit_ratio
-            account.worth = 0.0 if hit_ratio is None else account.payoff.estimate(hit_ratio)
+            account.weigh(_SMALL_SHARE * budget_bytes / len(state.partitions))
 
     def _is_futile(self, partition: Partition) -> bool:
         account = self._accounts[partition.name]
@@ -123,30 +132,37 @@ class Adaptive(Policy):
             account.usual += weight * pace * (share - account.usual)
             account.raise_alarm(all_need, kept=math.exp(-spans / _ALARM_SPAN))
             account.harm.get_used(pace)
-        strongest = max(account.alarm - account.usual for account in self._accounts.values())
-        self._unrest = max(min(strongest, 1.0), self._unrest * math.exp(-spans / _USUAL_SPAN))
+        serious = any(account.alarm > 1 for account in self._accounts.values())
+        self._unsettled = _USUAL_SPAN if serious else self._unsettled - spans
 
     def _targets(self, state: Round) -> dict[str, float]:
-        """All memory above the floors, shared by claim. What one cannot use goes to the others."""
-        bounded, claims = [], {}
+        """All memory, shared by claim. What one cannot use goes to the others."""
+        claims = {name: max(account.usual, account.alarm) for name, account in self._accounts.items()}
+        bytes_per_claim = sum(p.limit_bytes for p in state.partitions) / (sum(claims.values()) or 1)
+        bounded, above_floor = [], {}
         for p in state.partitions:
-            account = self._accounts[p.name]
-            usable_bytes = p.limit_bytes if account.payoff.futile else math.inf
+            usable_bytes = p.limit_bytes if self._accounts[p.name].payoff.futile else math.inf
             bounded.append(replace(p, max_bytes=min(p.max_bytes, usable_bytes, 2 * p.used_bytes)))
-            claims[p.name] = max(account.usual, account.alarm)
-        return transfer(bounded, {p.name: p.limit_bytes for p in bounded}, claims)
+            # A claim within the floor keeps a little weight, for memory that the others cannot use.
+            above_floor[p.name] = max(claims[p.name] * bytes_per_claim - p.min_bytes, claims[p.name])
+        return transfer(bounded, {p.name: p.limit_bytes for p in bounded}, above_floor)
 
     def _wants(self, state: Round, targets: Mapping[str, float]) -> dict[str, float]:
         """The bytes that each partition is to gain in this round."""
         budget_bytes = sum(p.limit_bytes for p in state.partitions)
         movable_bytes = budget_bytes - sum(p.min_bytes for p in state.partitions)
-        tolerance = _TOLERANCE + self._unrest * (_TOLERANCE_AFTER_ALARM - _TOLERANCE)
+        tolerance = _TOLERANCE_AFTER_ALARM if self._unsettled > 0 else _TOLERANCE
+        # What one partition no longer needs is a small gain for each of many, and none of them would ask for it.
+        surplus = self._unsettled > 0 and any(
+            p.used_bytes - targets[p.name] > max(tolerance * targets[p.name], _FIRST_GRANT * budget_bytes)
+            for p in state.partitions
+        )
         wants = {}
         for p in state.partitions:
             account, gap_bytes = self._accounts[p.name], targets[p.name] - p.limit_bytes
             # For a partition that has most of the memory, "far" is measured against what the others have left.
             scale_bytes = min(p.limit_bytes, movable_bytes - (p.limit_bytes - p.min_bytes))
-            if account.alarmed or gap_bytes > tolerance * scale_bytes:
+            if account.alarmed or surplus or gap_bytes > tolerance * scale_bytes:
                 # Donors lose their items at once, so space that would stand empty is better left with them.
                 fillable_bytes = max(2 * account.growth_bytes, _FIRST_GRANT * budget_bytes, _LEAST_GRANT_BYTES)
                 wants[p.name] = min(gap_bytes, fillable_bytes - p.unused_bytes)

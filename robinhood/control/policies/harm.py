@@ -11,11 +11,11 @@ from robinhood._wire import BUCKETS_PER_DOUBLING, Traffic, bucket_ms
 # A load twice as slow does nearly three times the harm, since the slow ones make the tail.
 _LATENCY_POWER = 1.5
 # A load of many keys counts for more than a load of one, because it takes more memory to avoid.
-_BATCH_POWER = 2 / 3
+_BATCH_POWER = 0.75
 # Only a change beyond this many standard errors counts.
 _SURE = 3.0
 # Loads that share a queue are slow together, so their mean varies more than their own spread suggests.
-_LEAST_SPREAD_DOUBLINGS = 1.0
+_LEAST_SPREAD_DOUBLINGS = 0.7
 
 
 class Harm:

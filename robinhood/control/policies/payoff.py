@@ -24,6 +24,10 @@ _LEAST_LOOKUPS = 200
 _NEW_WORKLOAD = math.log(1.15)
 # A partition is not called futile before it has had this share of the budget.
 _FAIR_TRIAL = 0.1
+# Misses that change by less than this share have not changed.
+_NO_CHANGE = 0.02
+# A partition that has been cut back may be too small to show that its workload has changed, so verdicts lapse.
+_VERDICT_ROUNDS = 360
 
 
 class _Reading(Struct):
@@ -39,6 +43,11 @@ class _Reading(Struct):
     def size_bytes(self) -> float:
         return max(1.0, self.byte_lookups / self.lookups)
 
+    def against(self, old: "_Reading") -> tuple[float, float, float]:
+        """The growth in size and the saving in misses, as logarithms, and the standard error of the saving."""
+        growth, saving = math.log(self.size_bytes / old.size_bytes), math.log(old.miss_ratio / self.miss_ratio)
+        return growth, saving, math.hypot(old.error, self.error)
+
     @property
     def miss_ratio(self) -> float:
         return (self.misses + 1) / (self.lookups + 1)
@@ -48,15 +57,25 @@ class _Reading(Struct):
         """The standard error of the miss ratio, as a share of it."""
         return math.sqrt((self.hits + 1) / (self.misses + 1) / self.lookups)
 
+    def against(self, old: "_Reading") -> tuple[float, float, float]:
+        """The growth in size and the saving in misses, as logarithms, and the standard error of the saving."""
+        growth, saving = math.log(self.size_bytes / old.size_bytes), math.log(old.miss_ratio / self.miss_ratio)
+        return growth, saving, math.hypot(old.error, self.error)
+
 
 class Payoff:
     def __init__(self) -> None:
-        # It has been given a fair amount of memory, and its misses stayed as they were.
-        self.futile = False
         self._payoff, self._doubt = _TYPICAL, _TYPICAL_DOUBT
         self._reading = _Reading()
         self._reference: _Reading | None = None
+        self._unchanged_since: _Reading | None = None
+        self._futile_rounds = 0
         self._used_bytes: float | None = None
+
+    @property
+    def futile(self) -> bool:
+        """It has been given a fair amount of memory, and its misses stayed as they were."""
+        return self._futile_rounds > 0
 
     def observe(self, partition: Partition, budget_bytes: float) -> None:
         # Other app servers' partitions may be of another size, so only this one's lookups count.
@@ -66,11 +85,13 @@ class Payoff:
         reading.misses += traffic.misses
         reading.byte_lookups += (traffic.hits + traffic.misses) * (before_bytes + used_bytes) / 2
         self._used_bytes = used_bytes
+        self._futile_rounds = max(0, self._futile_rounds - 1)
         if reading.lookups < _LEAST_LOOKUPS:
             return
         # The reading's size is a mean, so it trails a steady change by half.
         if reading.error < _EXACT or abs(math.log(max(1.0, used_bytes) / reading.size_bytes)) > _SIZE_STEP / 2:
-            self._learn(reading, budget_bytes)
+            self._learn(reading)
+            self._judge(reading, budget_bytes)
             self._reading = _Reading()
 
     def estimate(self, hit_ratio: float) -> float:
@@ -79,23 +100,25 @@ class Payoff:
         # Hits may yet begin at a larger size, so only a trial can bring the payoff to nothing.
         return min(_LEAST, bound) if self.futile else max(_LEAST, min(self._payoff, bound))
 
-    def _learn(self, new: _Reading, budget_bytes: float) -> None:
-        old = self._reference = self._reference or new
-        growth = math.log(new.size_bytes / old.size_bytes)
-        saving = math.log(old.miss_ratio / new.miss_ratio)
+    def _learn(self, new: _Reading) -> None:
+        growth, saving, error = new.against(self._reference or new)
+        if self._reference is None or abs(growth) >= _SIZE_STEP:
+            self._reference = new
         if abs(growth) < _SIZE_STEP:
             if new.error < _EXACT and abs(saving) > abs(growth) + _NEW_WORKLOAD:
-                self._reference, self._payoff, self._doubt, self.futile = new, _TYPICAL, _TYPICAL_DOUBT, False
-            return
-        self._reference = new
-        measured, error = saving / growth, math.hypot(old.error, new.error) / abs(growth)
-        if abs(measured) + error < _LEAST:
-            self.futile |= new.size_bytes > _FAIR_TRIAL * budget_bytes
-        elif abs(measured) - 2 * error > _LEAST:
-            self.futile = False
+                self._reference, self._payoff, self._doubt = new, _TYPICAL, _TYPICAL_DOUBT
         # More memory never causes more misses: there the workload changed, and the reading says nothing.
-        if measured + 2 * error > 0:
+        elif (measured := saving / growth) + 2 * (error := error / abs(growth)) > 0:
             doubt = math.hypot(self._doubt, _DOUBT_PER_STEP)
             trust = doubt**2 / (doubt**2 + error**2)
             self._payoff += trust * (min(measured, 1.0) - self._payoff)
             self._doubt = doubt * math.sqrt(1 - trust)
+
+    def _judge(self, new: _Reading, budget_bytes: float) -> None:
+        """One step is too short to tell a small payoff from none, so this looks back as far as nothing has changed."""
+        first = self._unchanged_since = self._unchanged_since or new
+        growth, saving, error = new.against(first)
+        if abs(saving) > 3 * error + _NO_CHANGE:
+            self._unchanged_since, self._futile_rounds = new, 0
+        elif abs(saving) + 2 * error < _LEAST * growth and new.size_bytes > _FAIR_TRIAL * budget_bytes:
+            self._futile_rounds = _VERDICT_ROUNDS
