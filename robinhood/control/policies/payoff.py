@@ -43,11 +43,6 @@ class _Reading(Struct):
     def size_bytes(self) -> float:
         return max(1.0, self.byte_lookups / self.lookups)
 
-    def against(self, old: "_Reading") -> tuple[float, float, float]:
-        """The growth in size and the saving in misses, as logarithms, and the standard error of the saving."""
-        growth, saving = math.log(self.size_bytes / old.size_bytes), math.log(old.miss_ratio / self.miss_ratio)
-        return growth, saving, math.hypot(old.error, self.error)
-
     @property
     def miss_ratio(self) -> float:
         return (self.misses + 1) / (self.lookups + 1)
