@@ -5,6 +5,9 @@ seeded requests and sends its share of them, so the load is the same however man
 when it is ready; the master then tells them all when to begin, and collects their samples.
 """
 
+# Locust's event hooks have no annotations.
+# mypy: allow-untyped-calls, allow-untyped-decorators
+
 import gc
 import itertools
 import logging

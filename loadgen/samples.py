@@ -37,7 +37,8 @@ class Requests(NamedTuple):
 
     @property
     def failed(self) -> NDArray[np.bool_]:
-        return (self.status == NO_ANSWER) | (self.status >= 400)
+        failed: NDArray[np.bool_] = (self.status == NO_ANSWER) | (self.status >= 400)
+        return failed
 
 
 def format_header(start_unix_s: float) -> str:

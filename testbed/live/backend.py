@@ -110,14 +110,14 @@ def main(
     listen: Annotated[str, typer.Option(help="host:port for loads, over gRPC.")] = "127.0.0.1:7500",
     admin: Annotated[str, typer.Option(help="host:port for /healthz and /backends.")] = "127.0.0.1:7501",
     scratch: Annotated[Path, typer.Option(help="Where the databases' temporary folder goes.")] = Path("/tmp"),
-    logs: Annotated[Path | None, typer.Option(help="Where the databases' logs go. Default: scratch.")] = None,
+    logs: Annotated[Path | None, typer.Option(help="Where to keep the databases' logs.")] = None,
     seed: int = 1,
     builtin: Annotated[bool, typer.Option(help="Use a dictionary and SQLite, not Redis and MariaDB.")] = False,
     burn: Annotated[bool, typer.Option(help="Spend loads' work as CPU time, so that CPU limits bite.")] = False,
 ) -> None:
     """Serve backends of a scenario until SIGTERM."""
     settings = find_scenario(scenario)
-    with Processes(logs or scratch, scratch) as processes:
+    with Processes(logs, scratch) as processes:
         databases, services = Databases(processes, builtin), {}
         for name in dict.fromkeys(backend or settings.backends):
             _require(name, settings.backends)

@@ -52,10 +52,10 @@ def loopback_client(timeout_s: float = 2.0) -> httpx.Client:
 class Processes:
     """A context manager. `scratch` is a private folder, and the children's working one, that goes when they do."""
 
-    def __init__(self, logs: Path, scratch_root: str | Path = _SCRATCH_ROOT) -> None:
-        self.logs = logs
-        logs.mkdir(parents=True, exist_ok=True)
+    def __init__(self, logs: Path | None, scratch_root: str | Path = _SCRATCH_ROOT) -> None:
         self.scratch = Path(tempfile.mkdtemp(prefix="robinhood-run-", dir=scratch_root)).resolve()
+        self.logs = logs or self.scratch
+        self.logs.mkdir(parents=True, exist_ok=True)
         self.http = loopback_client()
         self._children: dict[str, subprocess.Popen[bytes]] = {}
         self._may_finish: set[str] = set()
