@@ -86,7 +86,7 @@ class Caches:
 
     def _compact(self, coming: NDArray[Any]) -> None:
         """Make room for at least the largest coming batch of each partition."""
-        columns = coming["backend"] if self._rules.partitions > 1 else 0
+        columns = coming["backend"] % self._rules.partitions
         least_room = np.zeros(self._shape, np.int64)
         np.maximum.at(least_room, (coming["app_server"], columns), coming["queries"])
         self._lru, self._scrap = lru.compacted(self._lru, least_room.ravel(), self._scrap), self._lru.entries
@@ -95,8 +95,8 @@ class Caches:
         """Classes cannot share pages. The client's own waste theirs, and each of the others after the first half."""
         if not self.paged:
             return 0
-        half_pages = 2 * _CLIENT_CLASSES + np.maximum(self.classes_in_use() - _CLIENT_CLASSES - 1, 0)
-        return half_pages * (slabs.PAGE_BYTES // 2)
+        others: NDArray[np.int64] = np.maximum(self.classes_in_use() - _CLIENT_CLASSES - 1, 0)
+        return (2 * _CLIENT_CLASSES + others) * (slabs.PAGE_BYTES // 2)
 
 
 @kernel

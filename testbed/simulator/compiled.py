@@ -1,10 +1,13 @@
-"""How the inner loops are compiled."""
+"""How the inner loops are compiled.
+
+Numba compiles a kernel again only when the kernel's own file has changed. After editing a step that another file's
+kernel calls, delete this package's `__pycache__`.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
-from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
@@ -40,7 +43,7 @@ def _prefetch(_typing: Any, array: Any, index: Any) -> Any:
         position = context.cast(builder, arguments[1], index, numba.intp)
         address = builder.bitcast(builder.gep(data, [position]), cgutils.voidptr_t)
         for_writing, into_all_levels, as_data = (cgutils.int32_t(flag) for flag in (1, 3, 1))
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        kind = cgutils.ir.FunctionType(cgutils.ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
         function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
         builder.call(function, [address, for_writing, into_all_levels, as_data])
 

@@ -28,7 +28,7 @@ def test_requests_match_the_papers_table():
     ]  # fmt: skip
     for position, row in enumerate(table):
         its = backend == position
-        assert (100 * its.mean(), queries[its].mean(), beside[its].mean()) == pytest.approx(row, rel=0.1)
+        assert (100 * its.mean(), queries[its].mean(), beside[its].mean()) == pytest.approx(row, rel=0.08, abs=0.6)
     assert len(workload.types.shares) >= 200
     assert np.concatenate([chunk.size_bytes for chunk in chunks]).mean() == pytest.approx(23 * 1024, rel=0.1)
 
