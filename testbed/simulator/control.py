@@ -97,7 +97,6 @@ class Controllers:
         # The policies' answers, and the limits that come of them, by app server.
         self.shares = [budget.spread(scenario.memory_bytes, start, bounds)] * scenario.app_servers
         self.limits_bytes = np.zeros((scenario.app_servers, len(start)), np.int64)
-        self.futile: frozenset[str] = frozenset()
         self._resize()
 
     def decide(self, counts: Counts, tally: Tally) -> None:
@@ -126,7 +125,6 @@ class Controllers:
                 )
             )
             self.shares[server] = {name: decision.limits[name] for name in self.partitions}
-            self.futile = decision.futile
         self._resize()
 
     def _resize(self) -> None:

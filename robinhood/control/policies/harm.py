@@ -12,6 +12,9 @@ from robinhood._wire import BUCKETS_PER_DOUBLING, Traffic, bucket_ms
 _LATENCY_POWER = 1.5
 # A load of many keys counts for more than a load of one, because it takes more memory to avoid.
 _BATCH_POWER = 0.75
+# A slow backend that never misses does no harm, but would if it lost its memory. So at least this share of its hits
+# counts as loads. They would be the tail, so they may count as this many times slower than real ones.
+_AT_STAKE, _AT_STAKE_CAP = 0.01, 10
 # Only a change beyond this many standard errors counts.
 _SURE = 3.0
 # Loads that share a queue are slow together, so their mean varies more than their own spread suggests.
@@ -23,7 +26,7 @@ class Harm:
 
     def __init__(self) -> None:
         self.total = 0.0
-        self._variance = self._hits = self._lookups = 0.0
+        self._done = self._variance = self._hits = self._lookups = 0.0
         # Of the loads' latencies, in doublings: how many, their sum, the sum of their squares, and their usual mean.
         self._loads = self._sum = self._squares = 0.0
         self._usual: float | None = None
@@ -40,13 +43,15 @@ class Harm:
             buckets += count * bucket
             squares += count * bucket * bucket
         batch = max(1.0, traffic.misses / loads) if loads else 1.0
-        self.total = kept * self.total + total * batch**_BATCH_POWER
+        self._done = kept * self._done + total * batch**_BATCH_POWER
         self._variance = kept * kept * self._variance + variance * batch ** (2 * _BATCH_POWER)
         self._hits = kept * self._hits + traffic.hits
         self._lookups = kept * self._lookups + traffic.hits + traffic.misses
         self._loads = kept * self._loads + loads
         self._sum = kept * self._sum + buckets / BUCKETS_PER_DOUBLING
         self._squares = kept * self._squares + squares / BUCKETS_PER_DOUBLING**2
+        usual_ms = 0.0 if self._usual is None else min(2**self._usual / 1000, _AT_STAKE_CAP * cap_ms)
+        self.total = max(self._done, _AT_STAKE * self._hits * usual_ms**_LATENCY_POWER)
 
     def get_used(self, pace: float) -> None:
         """Move the idea of a usual load this share of the way toward the recent ones."""
@@ -57,7 +62,7 @@ class Harm:
     @property
     def at_least(self) -> float:
         """The part of `total` that chance cannot explain."""
-        return max(0.0, self.total - _SURE * math.sqrt(self._variance))
+        return max(0.0, self._done - _SURE * math.sqrt(self._variance))
 
     @property
     def slowdown(self) -> float:

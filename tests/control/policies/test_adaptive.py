@@ -89,6 +89,14 @@ def test_donors_whose_hits_fell_with_their_memory_are_not_left_to_starve():
     assert min(service.mb("b"), service.mb("c")) > 30
 
 
+def test_a_slow_backend_that_never_misses_keeps_its_memory():
+    service = Service(slow=Backend(load_ms=100, keys_mb=60), hungry=Backend(load_ms=2, keys_mb=400, power=0.5))
+    service.run(50)
+    for _ in range(600):
+        service.run(1)
+        assert service.mb("slow") >= 60
+
+
 def test_a_backend_gets_no_more_than_it_can_fill():
     service = Service(small=Backend(load_ms=100, keys_mb=10), large=Backend(keys_mb=500))
     service.run(200)
