@@ -53,7 +53,7 @@ def slow_replica(result: Result) -> None:
     def other_site(run: Run) -> str:
         p90_ms = run.figures["other_site_spike_p90_ms"]
         change = p90_ms / untouched.figures["other_site_spike_p90_ms"] - 1 if untouched else 0
-        return format_ms(p90_ms) + (f" ({change:+.0%})" if untouched and run is not untouched else "")
+        return format_ms(p90_ms) + (f" ({round(100 * change):+}%)" if untouched and run is not untouched else "")
 
     show(result, "`slow-replica`", SPIKE | {"The other site's users, P90": other_site})
     show(result, "With no fault", CALM)
