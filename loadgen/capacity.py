@@ -53,7 +53,7 @@ class Capacity:
         depths = [walk.steps // 2]
         for _ in range(math.ceil((self._scenario.duration_s - self._scenario.warmup_s) / walk.every_s) - 1):
             depths.append(min(max(depths[-1] + coin.choice((-1, 1)), 0), walk.steps))
-        return np.power(walk.capacity, np.array(depths) / walk.steps)
+        return np.asarray(np.power(walk.capacity, np.array(depths) / walk.steps), np.float64)
 
 
 def _spike_shares(spike: Spike, times_s: NDArray[np.float64]) -> NDArray[np.float64]:

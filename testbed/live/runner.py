@@ -65,6 +65,7 @@ def _ticks(deployment: Deployment, reader: SampleReader, copy: BinaryIO, longest
         time.sleep(_STEER_EVERY_S - time.monotonic() % _STEER_EVERY_S)
         data = deployment.receive()
         copy.write(data)
+        copy.flush()
         reader.feed(data)
         if start_s is None and reader.start_unix_s is not None:
             start_s = time.monotonic() + reader.start_unix_s - time.time()
