@@ -22,7 +22,8 @@ def test_a_warm_standby_takes_over_from_a_dead_or_frozen_server_and_hands_back(s
         first.kill()
         assert answered_by(client, server).blocking == {"ads": 10}
         first.start()
-        assert answered_by(client, first).requests == 0
+        # The standby may give one more answer while the first comes back, and it has all the requests.
+        eventually(lambda: answered_by(client, first).requests == 0)
 
 
 def test_without_a_server_there_are_no_counts_and_one_warning_until_it_comes(app):

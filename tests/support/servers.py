@@ -1,18 +1,28 @@
 """Real servers for tests. A server that is not installed fails the test."""
 
+import itertools
 import os
+import random
 import shutil
 import signal
 import socket
 import subprocess
+from contextlib import suppress
 
 from tests.support.waiting import eventually
 
+# Below the ports that the kernel hands out, and apart for each xdist worker, so that a port stays free while its server
+# starts or is down.
+_FIRST_PORT = 15000 + 1000 * (int(os.environ.get("PYTEST_XDIST_WORKER", "gw15")[2:]) % 16)
+_PORTS = itertools.cycle(random.Random(os.getpid()).sample(range(_FIRST_PORT, _FIRST_PORT + 1000), 1000))
+
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    for port in itertools.islice(_PORTS, 1000):
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind(("127.0.0.1", port))
+            return port
+    raise AssertionError(f"no free port from {_FIRST_PORT}")
 
 
 def accepts(port):

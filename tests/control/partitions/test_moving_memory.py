@@ -52,8 +52,9 @@ def test_the_donors_rss_falls_and_the_recipients_rises_inside_the_budget(short_d
     with ControllerProcess(short_dir, f'memory = "128MB"\n{FAST}[backends.calm]\n[backends.slow]\n') as controller:
         calm, slow = controller.status().partitions.values()
         overhead = rss_bytes(calm.pid) + rss_bytes(slow.pid) + 8 * MB
+        # Keys stay the same length throughout: a full server that meets a new size class takes a page over its limit.
         for partition in (calm, slow):
-            fill_memcached(partition.address, 70 * MB, MIXED)
+            fill_memcached(partition.address, 70 * MB, MIXED, prefix=os.urandom(4).hex())
         before = {partition: rss_bytes(partition.pid) for partition in (calm, slow)}
 
         def has_moved():
