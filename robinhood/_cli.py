@@ -1,5 +1,6 @@
 """The `robinhood` command. Its subcommands are entry points, so that this package imports none of the others."""
 
+import io
 import json
 import re
 import sys
@@ -20,6 +21,9 @@ _EXTRA_OF_COMMAND = {"rbc-server": "server", "analyze": "analysis"} | dict.fromk
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name that the terminal's encoding lacks must not cost the user a finished run's table.
+        sys.stdout.reconfigure(errors="backslashreplace")
     commands = {entry.name: entry for entry in metadata.entry_points(group="robinhood.commands")}
     asked = sys.argv[1] if len(sys.argv) > 1 else ""
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
