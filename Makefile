@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Modules are compiled when first imported, not all at install time, and the many processes of a run share the result.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint servers proto
 
