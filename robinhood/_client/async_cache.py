@@ -8,7 +8,7 @@ from time import perf_counter
 from typing import Any, ParamSpec, Self, TypeVar, overload
 
 from robinhood._client import writes
-from robinhood._client.decorator import Cached, dress
+from robinhood._client.decorator import Cached, dress, for_any_method
 from robinhood._client.facade import BaseBackend, BaseCache
 from robinhood._client.filling import complete
 from robinhood._client.gathering import Gathering
@@ -116,7 +116,7 @@ class AsyncCache(BaseCache[AsyncBackend]):
 
             return dress(function, wrapper, invalidate)
 
-        return decorate
+        return for_any_method(decorate)
 
     async def gather(self, *queries: Query[Any, Any]) -> list[dict[Any, Any]]:
         gathering = Gathering(self._core, queries)

@@ -8,7 +8,7 @@ from time import perf_counter
 from typing import Any, ParamSpec, Self, TypeVar, overload
 
 from robinhood._client import writes
-from robinhood._client.decorator import Cached, dress
+from robinhood._client.decorator import Cached, dress, for_any_method
 from robinhood._client.facade import BaseBackend, BaseCache
 from robinhood._client.filling import complete
 from robinhood._client.gathering import Gathering
@@ -97,6 +97,9 @@ class Backend(BaseBackend):
         """Invalidate all of this backend's entries."""
         finish(writes.delete(self._state, self._state.generation_keys))
 
+    def _fill(self, key: object, value: object, ttl: Ttl) -> None:
+        finish(writes.fill(self._state, key, value, ttl))
+
 
 class Cache(BaseCache[Backend]):
     """A cache for threads and greenlets. One instance serves a whole process, and survives `fork`."""
@@ -133,7 +136,7 @@ class Cache(BaseCache[Backend]):
 
             return dress(function, wrapper, invalidate)
 
-        return decorate
+        return for_any_method(decorate)
 
     def gather(self, *queries: Query[Any, Any]) -> list[dict[Any, Any]]:
         """Each query's result. All partitions are asked at once, and then the misses are loaded in parallel."""

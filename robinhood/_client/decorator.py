@@ -57,7 +57,8 @@ class Calls:
         names = [self.name(args, kwargs)]
         tags = self._tags(*args, **kwargs) if callable(self._tags) else self._tags
         tag_keys = self._backend.tag_keys(ONE, names, tags) if tags else {}
-        return Query(self._backend, ONE, names, lambda _: self._function(*args, **kwargs), self._ttl_s, tag_keys)
+        load, rename = lambda _: self._function(*args, **kwargs), lambda: self.name(args, kwargs)
+        return Query(self._backend, ONE, names, load, self._ttl_s, tag_keys, None, rename)
 
 
 def dress(function: Callable[..., Any], wrapper: Callable[..., Any], invalidate: Callable[..., Any]) -> Any:
@@ -66,7 +67,35 @@ def dress(function: Callable[..., Any], wrapper: Callable[..., Any], invalidate:
     wrapper.invalidate = invalidate  # type: ignore[attr-defined]
     owner = getattr(function, "__qualname__", "").rpartition(".")[0]
     in_class = inspect.isfunction(function) and owner and not owner.endswith(">")
+    if in_class and function.__code__.co_varnames[:1] == ("cls",):
+        invalidate = functools.partial(_invalidate_with_class, invalidate)
     return _Method(wrapper, invalidate) if in_class else wrapper
+
+
+def _invalidate_with_class(invalidate: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+    # Since Python 3.13, `classmethod` binds only the call. The arguments would shift, and name another entry.
+    if not args or not isinstance(args[0], type):
+        raise TypeError("invalidate was not given the class; put @cached above @classmethod")
+    return invalidate(*args, **kwargs)
+
+
+def for_any_method(decorate: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Let a decorator of functions go above `@staticmethod` and `@classmethod` too."""
+
+    def outer(function: Any) -> Any:
+        if isinstance(function, staticmethod):
+            return staticmethod(decorate(function.__func__))
+        return _ClassMethod(decorate(function.__func__)) if isinstance(function, classmethod) else decorate(function)
+
+    return outer
+
+
+class _ClassMethod:
+    def __init__(self, method: Any) -> None:
+        self._method = method
+
+    def __get__(self, instance: object, owner: type | None = None) -> Any:
+        return self._method.__get__(owner or type(instance))
 
 
 class _Method(functools.partial[Any]):
@@ -79,6 +108,8 @@ class _Method(functools.partial[Any]):
         method = super().__new__(cls, wrapper, *bound)
         method.__dict__.update({name: getattr(wrapper, name) for name in ("__name__", "__qualname__", "__doc__")})
         method.__dict__["invalidate"] = functools.partial(invalidate, *bound)
+        original = wrapper.__dict__["__wrapped__"]
+        method.__dict__["__wrapped__"] = functools.partial(original, *bound) if bound else original
         return method
 
     @property

@@ -111,8 +111,6 @@ class BaseCache(Generic[B]):
         state = self._core.backend(backend)
 
         def calls(function: Callable[..., Any]) -> Calls:
-            if isinstance(function, staticmethod | classmethod):
-                raise TypeError(f"put @{type(function).__name__} above @cached, not below it")
             identity = self._function_names.name(backend, function) if name is None else f"={name}"
             return Calls(state, function, identity, key, ttl, tags)
 

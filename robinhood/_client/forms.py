@@ -56,8 +56,9 @@ _PLAIN: dict[type, Callable[[Any], str]] = {
     list: lambda items: f"l{_sequence(items)}",
     set: _unordered,
     frozenset: _unordered,
-    dict: lambda table: f"d{_unordered(table.items())}",
-    OrderedDict: lambda table: f"o{_sequence(table.items())}",
+    # Not a subclass's own `items`: that of a web framework's query dict shows one value of several.
+    dict: lambda table: f"d{_unordered(dict.items(table))}",
+    OrderedDict: lambda table: f"o{_sequence(OrderedDict.items(table))}",
     range: repr,
 }
 

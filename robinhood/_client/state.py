@@ -43,7 +43,7 @@ _jitter = random.SystemRandom().random
 class Query(Generic[K, V]):
     """Keys of one backend with their loader, for `gather`. Making one does no I/O, and it can be used again."""
 
-    __slots__ = ("_argument", "_backend", "_keys", "_load", "_names", "_tags", "_ttl_s", "_wanted")
+    __slots__ = ("_argument", "_backend", "_keys", "_load", "_names", "_rename", "_tags", "_ttl_s", "_wanted")
 
     def __init__(
         self,
@@ -54,14 +54,24 @@ class Query(Generic[K, V]):
         ttl: Ttl,
         tags: TagKeys,
         argument: object = None,
+        rename: Callable[[], bytes] | None = None,
     ) -> None:
+        """`rename` works out the name again, where it does not come from the keys or the argument."""
         if load is not None and not callable(load):
             raise TypeError(f"the loader must be callable, not {type(load).__name__}; a default goes in default=")
         self._backend, self._keys, self._names, self._load, self._argument = backend, keys, names, load, argument
         self._ttl_s = backend.default_ttl_s if ttl is None else parse_ttl(ttl)
-        self._tags = tags
+        self._tags, self._rename = tags, rename
         # Tokens come last: a server may read keys one by one, and no token may be older than an entry.
         self._wanted = names + (backend.token_keys(names, tags) if tags else backend.generation_keys)
+
+    def _keys_have_changed(self) -> bool:
+        """A loader that runs after its caller has moved on may find that the caller has changed a list or a dict."""
+        keys = [self._argument] if self._keys is ONE else self._keys
+        try:
+            return self._names != ([self._rename()] if self._rename else self._backend.namer.names(keys))
+        except Exception:
+            return True
 
 
 def parse_ttl(ttl: Ttl) -> float:

@@ -15,6 +15,7 @@ from robinhood.stores.base import Outcome, Write, fetch
 
 if TYPE_CHECKING:
     from robinhood._client.core import Core
+    from robinhood._client.fleet import Fleet
 
 K = TypeVar("K")
 
@@ -26,6 +27,11 @@ async def set_one(backend: BackendState, key: object, value: object, ttl: Ttl, t
     return not await _set(backend.one(key, None, ttl, tags), [value])
 
 
+async def fill(backend: BackendState, key: object, value: object, ttl: Ttl) -> None:
+    """Store a value that the caller loaded after a miss. Nothing has changed, so other app servers keep theirs."""
+    await _set(backend.one(key, None, ttl, ()), [value], local=True)
+
+
 async def set_many(backend: BackendState, values: Mapping[K, object], ttl: Ttl, tags: Tags) -> list[K]:
     query = backend.many(values, None, ttl, tags)
     failed = await _set(query, values.values()) if values else set()
@@ -35,7 +41,7 @@ async def set_many(backend: BackendState, values: Mapping[K, object], ttl: Ttl, 
 async def delete_one(backend: BackendState, name: bytes) -> bool:
     """Whether there was a value. One that has expired or been invalidated may still be in the store, and is none."""
     backend.core.running()
-    async with _Invalidation(backend.core, [backend], [name]) as invalidation:
+    async with _Invalidation(backend.core.fleet, [backend], [name]) as invalidation:
         found = await fetch(backend.partition, [name, backend.generation_key])
         entry = await _fresh_entry(backend, name, found or {})
         await invalidation.delete(backend, [name])
@@ -45,7 +51,7 @@ async def delete_one(backend: BackendState, name: bytes) -> bool:
 async def delete(backend: BackendState, names: Sequence[bytes]) -> None:
     if names:
         backend.core.running()
-        async with _Invalidation(backend.core, [backend], names) as invalidation:
+        async with _Invalidation(backend.core.fleet, [backend], names) as invalidation:
             await invalidation.delete(backend, names)
 
 
@@ -53,7 +59,7 @@ async def invalidate_tag(core: "Core", tag: str) -> None:
     keys = [tag_key(core.config.app, tag)]
     core.running()
     backends = list(core.backends.values())
-    async with _Invalidation(core, backends, keys, everywhere=True) as invalidation:
+    async with _Invalidation(core.fleet, backends, keys, everywhere=True) as invalidation:
         for backend in {backend.partition_name: backend for backend in backends}.values():
             await invalidation.delete(backend, keys)
 
@@ -110,9 +116,9 @@ class _Invalidation:
     """Surrounds a change to `keys`: sees that it happens even if its caller is interrupted, and tells the fleet."""
 
     def __init__(
-        self, core: "Core", backends: list[BackendState], keys: Sequence[bytes], everywhere: bool = False
+        self, fleet: "Fleet | None", backends: list[BackendState], keys: Sequence[bytes], everywhere: bool = False
     ) -> None:
-        self._core, self._backends, self._keys, self._everywhere = core, backends, keys, everywhere
+        self._fleet, self._backends, self._keys, self._everywhere = fleet, backends, keys, everywhere
         self.applied: list[BackendState] = []
 
     async def __aenter__(self) -> "_Invalidation":
@@ -127,7 +133,7 @@ class _Invalidation:
             backend.counters.errors += 1
 
     async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        fleet, scope = self._core.fleet, None if self._everywhere else self._backends[0].name
+        fleet, scope = self._fleet, None if self._everywhere else self._backends[0].name
         if kind is not None:
             for backend in self._backends:
                 backend.partition.discard(self._keys)
@@ -137,11 +143,11 @@ class _Invalidation:
             await fleet.announce(scope, self._keys, self.applied)
 
 
-async def _set(query: Query[Any, Any], values: Iterable[object]) -> set[bytes]:
+async def _set(query: Query[Any, Any], values: Iterable[object], local: bool = False) -> set[bytes]:
     """Returns the names that could not be stored. Their old values are gone all the same."""
     backend, names = query._backend, query._names
     backend.core.running()
-    async with _Invalidation(backend.core, [backend], names) as invalidation:
+    async with _Invalidation(None if local else backend.core.fleet, [backend], names) as invalidation:
         writes: list[Write] = []
         if query._ttl_s and (tokens := await ensure_tokens(backend.partition, query._wanted[len(names) :])):
             for name, value in zip(names, values, strict=True):

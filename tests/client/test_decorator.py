@@ -11,11 +11,14 @@ import pathlib
 import subprocess
 import sys
 import uuid
+from urllib.parse import parse_qs
 
 import pydantic
 import pytest
+from django.utils.datastructures import MultiValueDict
 from hypothesis import given
 from hypothesis import strategies as st
+from werkzeug.datastructures import MultiDict
 
 from robinhood import AsyncCache, Cache, ConfigError, UnstableKeyError
 from robinhood._client.forms import stable_form
@@ -221,3 +224,33 @@ def test_a_batch_is_named_like_its_keys_and_only_with_safe_bytes(keys):
     namer = Namer("app", "a")
     assert namer.names(keys) == list(map(namer.name, keys))
     assert all(map(is_stored_key, namer.names(keys)))
+
+
+@pytest.mark.parametrize("query", [MultiValueDict, MultiDict], ids=["django", "flask"])
+def test_every_value_of_a_query_string_counts(query):
+    texts = ["tag=a&tag=z", "tag=b&tag=z", "tag=a&tag=c", "tag=a&tag=z"]
+    assert len({stable_form(query(parse_qs(text)), "it") for text in texts}) == 3
+
+
+def test_class_and_static_methods_are_cached_invalidated_and_unwrapped():
+    cache, loads = Cache(memory="8MB"), []
+
+    class Shop:
+        @cache.cached("a")
+        @classmethod
+        def price(cls, item, currency="EUR"):
+            loads.append(item)
+            return cls.__name__, item, currency
+
+        @cache.cached("a")
+        @staticmethod
+        def tax(item):
+            return item * 2
+
+    # A local class has no stable form, since it differs from one call of its function to the next.
+    Shop.__qualname__ = "Shop"
+    with cache:
+        assert Shop.price(42, "USD") == Shop().price(42, "USD") == ("Shop", 42, "USD")
+        assert (loads, Shop.price.invalidate(42), Shop.price.invalidate(42, "USD")) == ([42], False, True)
+        assert (Shop.tax(2), Shop().tax.invalidate(2)) == (4, True)
+        assert (Shop.price.__wrapped__(1), Shop.tax.__wrapped__(3)) == (("Shop", 1, "EUR"), 6)
