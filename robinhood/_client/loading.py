@@ -76,12 +76,14 @@ class Load:
             flight.names.append(name)
         return flight
 
-    async def run(self) -> Exception | None:
+    async def run(self, in_background: bool = False) -> Exception | None:
         """Call the loader for the flight's names, serve and store what it returns, or return what it raises."""
         lookup, flight = self._lookup, self.flight
         values, error = await self._call({name: lookup.missing[name] for name in flight.names})
         if error is not None:
             return error
+        if in_background and self._query._keys_have_changed():
+            return RuntimeError("the caller changed the key or an argument meanwhile, so the value was not stored")
         serialize = self._backend.serialize if self._query._ttl_s else lambda _: None
         flight.results = {name: (serialize(value), value) for name, value in values.items()}
         for name in flight.names:

@@ -34,7 +34,9 @@ async def _refresh(lookup: Lookup, names: frozenset[bytes]) -> None:
     try:
         async with Load(lookup) as load:
             await load.claim(list(lookup.missing))
-            if load.flight.names and (error := await load.run()) is not None:
+            if not load.flight.names or lookup.query._keys_have_changed():
+                return
+            if (error := await load.run(in_background=True)) is not None:
                 backend.counters.complain("a background refresh raised", error)
     finally:
         backend.refreshes.pop(names, None)

@@ -34,6 +34,22 @@ def test_a_delete_ends_both_the_stale_value_and_its_refresh(open_cache, advance)
         backend.get("k", Loader(OSError("down")))
 
 
+@pytest.mark.parametrize("decorated", [False, True])
+def test_a_refresh_stores_nothing_if_the_caller_has_changed_its_argument(open_cache, advance, decorated):
+    cache = open_cache(backend={"ttl": 100, "stale_while_revalidate": 100})
+    backend, options, load = cache.backend("a"), {"page": 1}, Loader(lambda options: options["page"])
+    fetch = cache.cached("a", name="fetch")(lambda o: load(o)) if decorated else lambda o: backend.get(o, load)
+    assert fetch(options) == 1
+    advance(150)
+    load = Loader(load.value, gated=True)
+    assert fetch(options) == 1
+    load.wait_until_called()
+    options["page"] = 2
+    load.open()
+    eventually(lambda: not backend._state.refreshes)
+    assert fetch({"page": 1}) == 1
+
+
 def test_a_refresh_that_fails_keeps_the_value_and_one_that_finds_nothing_ends_it(open_cache, advance):
     backend = open_cache(backend={"ttl": 100, "stale_while_revalidate": 100}).backend("a")
     backend.set("k", "old")
