@@ -7,6 +7,7 @@ import pytest
 from django.conf import settings
 from django.core.cache import CacheKeyWarning, caches
 from django.core.cache.backends.locmem import LocMemCache
+from django.core.cache.utils import make_template_fragment_key
 from django.core.exceptions import ImproperlyConfigured
 from django.http import HttpResponse
 from django.test import AsyncClient, Client, override_settings
@@ -162,6 +163,18 @@ def test_the_time_between_a_miss_and_its_set_is_blamed(timelines, asynchronous):
 
 def test_whole_pages_are_cached_across_the_close_that_ends_each_request():
     assert Client().get("/page").content == Client().get("/page").content
+
+
+def test_app_servers_keep_each_others_pages_but_not_each_others_old_values():
+    with servers.redis() as stream:
+        options = {"invalidation": {"redis": f"redis://{stream.address}"}, "client": {"timeout": "20s"}}
+        one, other = (RobinHoodCache("", {"OPTIONS": options | {"memory": size}}) for size in ("4MB", "5MB"))
+        with one._client, other._client:
+            fragment = make_template_fragment_key("sidebar")
+            one.add(fragment, "one's"), one.add("price", 1)
+            other.set(fragment, "other's"), other.set("price", 2)
+            eventually(lambda: one.get("price") is None)
+            assert (one.get(fragment), other.get(fragment)) == ("one's", "other's")
 
 
 @pytest.mark.parametrize(

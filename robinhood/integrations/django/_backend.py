@@ -17,6 +17,10 @@ from robinhood import Cache, ConfigError
 _MAX_LOAD_S = 60.0
 _MAX_MISSES = 1000
 
+# Django sets pages and template fragments only after a miss. Were that an invalidation, each app server would keep
+# throwing out the others' copies.
+_RENDERED = ("views.decorators.cache.", "template.cache.")
+
 _MISSING = object()
 
 # Django makes a backend for every thread and closes it after every request. The cache behind it lives on.
@@ -67,7 +71,12 @@ class RobinHoodCache(BaseCache):
         return self.get(key, _MISSING, version) is not _MISSING
 
     def set(self, key: Any, value: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> None:
-        self.set_many({key: value}, timeout, version)
+        if isinstance(key, str) and key.startswith(_RENDERED):
+            name = self.make_and_validate_key(key, version)
+            self._end_load([name])
+            self._backend._fill(name, value, self._ttl(timeout))
+        else:
+            self.set_many({key: value}, timeout, version)
 
     def set_many(
         self, data: Mapping[Any, Any], timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
