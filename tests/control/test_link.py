@@ -33,17 +33,19 @@ def test_a_worker_loads_nothing_heavy():
 
 def test_every_request_is_delivered_or_counted_as_dropped(short_dir):
     def report(times, requests=1000):
+        sent.append(times * requests)
         worker.queued += [worker_report(blocked_by("a", requests)) for _ in range(times)]
         eventually(lambda: not worker.queued, timeout_s=60)
 
-    controller = ControllerProcess(short_dir, SETTINGS)
+    controller, sent = ControllerProcess(short_dir, SETTINGS), []
     with Worker(controller.config) as worker:
         report(3)
         with controller:
             eventually(lambda: not worker.queued and report(1) is None and worker.advice.rbc_shares == {"a": 1})
             assert 100 < worker.advice.slow_ms < 102
-            controller.wait_rounds(2)
-            before = controller.status()
+            before = eventually(
+                lambda: (now := controller.status()).requests + now.dropped_reports == sum(sent) and now
+            )
             assert before.dropped_reports >= 3000
 
             controller.process.send_signal(signal.SIGSTOP)

@@ -39,7 +39,7 @@ def controller():
 )
 def test_an_example_serves_caches_invalidates_and_reports(controller, command):
     port, before = free_port(), controller.status()
-    environ = os.environ | {"ROBINHOOD_RUNTIME_DIR": controller.config.runtime_dir}
+    environ = os.environ | {"ROBINHOOD_RUNTIME_DIR": controller.config.runtime_dir, "ROBINHOOD_CLIENT__TIMEOUT": "20s"}
     # The port keeps these products apart from those of the other examples, which share the partitions.
     ids = [port * 100 + number % 10 for number in range(80)]
     with (

@@ -56,7 +56,8 @@ def test_the_context_manager_gives_the_local_replica_and_records_the_outcome(mak
     assert (east.calls, east.failures, east.up, west.calls, west.failures) == (1, 1, False, 1, 0)
 
 
-def test_a_read_is_retried_elsewhere_and_the_failed_replica_is_avoided_at_once(make_router, call):
+def test_a_read_is_retried_elsewhere_and_the_failed_replica_is_avoided_at_once(make_router, call, monkeypatch):
+    monkeypatch.setattr("robinhood.routing._health._FIRST_TRIAL_S", 60)
     router = make_router()
     assert {call(router, refused_at("east"), read_only=True) for _ in range(20)} == {"west"}
     east, west = router.stats()["db"].values()

@@ -1,8 +1,9 @@
 """A real RBC server, and the messages that tests send it."""
 
+import socket
 import sys
 from array import array
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 import httpx
@@ -13,7 +14,8 @@ from robinhood._wire import WorkerReport, pack_report
 from robinhood.control.rpc import rbc_pb2 as pb
 from robinhood.control.rpc.client import RbcClient
 from robinhood.routing._messages import Measurement, Report, Tally, encode
-from tests.support.servers import Server, free_port
+from tests.support.servers import Server, accepts, free_port
+from tests.support.waiting import eventually
 
 COMMAND = [str(Path(sys.executable).with_name("robinhood")), "rbc-server"]
 
@@ -25,6 +27,15 @@ class RbcServer(Server):
             [*COMMAND, "--listen", f"127.0.0.1:{port}", "--http", f"127.0.0.1:{http_port}", *options], port, **popen
         )
         self.url = f"http://127.0.0.1:{http_port}"
+        self._http_address = "127.0.0.1", http_port
+
+    def start(self):
+        """The gRPC port is open for a moment before gRPC has it. The page answers only after that."""
+        super().start()
+        eventually(lambda: accepts(self._http_address[1]))
+        with socket.create_connection(self._http_address, 60) as connection, suppress(ConnectionError):
+            connection.sendall(b"GET /healthz HTTP/1.0\r\n\r\n")
+            connection.recv(1)
 
     def get(self, path, **options):
         return httpx.get(self.url + path, trust_env=False, timeout=30, **options)

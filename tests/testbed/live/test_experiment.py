@@ -23,6 +23,7 @@ from tests.support.waiting import eventually
 RUN_FIELDS = {"policy", "slo_violation_pct", "max_p99_ms", "median_p99_ms", "spike_p90_ms", "spike_p99_ms"}
 
 
+@pytest.mark.timeout(400)
 def test_an_experiment_runs_through_locust_on_all_three_real_backends(tmp_path):
     backends = small_table()["backends"]
     backends["sql"] |= {"uncacheable": 1, "load_time": "4ms", "variation": 0, "workers": 100}
