@@ -67,7 +67,7 @@ class Query(Generic[K, V]):
 
     def _keys_have_changed(self) -> bool:
         """A loader that runs after its caller has moved on may find that the caller has changed a list or a dict."""
-        keys = [self._argument] if self._keys is ONE else self._keys
+        keys = [self._argument] if self._keys is ONE else list(self._keys)
         try:
             return self._names != ([self._rename()] if self._rename else self._backend.namer.names(keys))
         except Exception:
