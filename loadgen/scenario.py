@@ -18,6 +18,7 @@ warm-up.
 
 import math
 import os
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -29,7 +30,7 @@ from loadgen.site_settings import SitesSettings
 from robinhood._config.names import MAX_BACKENDS, Name, parse_name
 from robinhood._config.schema import MIN_INTERVAL_S
 from robinhood._errors import ConfigError, nearest
-from robinhood._settings import Settings, build, read_toml
+from robinhood._settings import Settings, build, parse_version, read_toml
 from robinhood._units import Duration, Share, Size
 from robinhood.control.policies.base import DEFAULT_TAX
 
@@ -39,12 +40,6 @@ MAX_ROUNDS = 100_000
 MAX_OBJECT_BYTES = 2**30
 MAX_STAGES = 64
 _MAX_EXTENDS = 8
-
-
-def _parse_version(value: object) -> int:
-    if str(value) != str(FORMAT_VERSION):
-        raise ValueError(f"this release reads scenarios of version {FORMAT_VERSION}, not {value!r}; upgrade RobinHood")
-    return FORMAT_VERSION
 
 
 def _require_positive(**values: float | None) -> None:
@@ -153,7 +148,7 @@ class Scenario(Settings, frozen=True):
     memory_bytes: Size = field(name="memory")
     backends: dict[str, Backend]
 
-    version: Annotated[int, _parse_version] = FORMAT_VERSION
+    version: Annotated[int, partial(parse_version, FORMAT_VERSION)] = FORMAT_VERSION
     name: str = ""
     description: str = ""
     warmup_s: Duration = field(default=0.0, name="warmup")

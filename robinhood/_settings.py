@@ -63,6 +63,12 @@ def choose(value: object, choices: Iterable[str]) -> str:
     return name
 
 
+def parse_version(known: int, value: object) -> int:
+    if str(value) != str(known):
+        raise ValueError(f"this release reads version {known}, not {value!r}; upgrade RobinHood")
+    return known
+
+
 def _convert(kind: Any, value: Any, path: _Path) -> Any:
     origin, args = get_origin(kind), get_args(kind)
     if origin in (Union, UnionType):

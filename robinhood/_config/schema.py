@@ -1,5 +1,6 @@
 """The top level of the configuration file, and its `[backends.NAME]` tables."""
 
+from functools import partial
 from typing import Annotated, Literal
 
 from msgspec import field
@@ -8,7 +9,7 @@ from robinhood._config.client import ClientConfig, Freshness, InvalidationConfig
 from robinhood._config.control import ControllerConfig, SecurityConfig
 from robinhood._config.names import MAX_BACKENDS, Address, HostPort, Name, parse_name
 from robinhood._config.routing import RoutingConfig
-from robinhood._settings import Settings, choose
+from robinhood._settings import Settings, choose, parse_version
 from robinhood._units import KB, Duration, Share, Size
 from robinhood.control.counting import DEFAULT_BAND
 from robinhood.control.policies import DEFAULT_POLICY, POLICIES
@@ -17,12 +18,6 @@ from robinhood.eviction import DEFAULT_EVICTION, EVICTIONS
 
 FORMAT_VERSION = 1
 MIN_INTERVAL_S = 0.05
-
-
-def _parse_version(value: object) -> int:
-    if str(value) != str(FORMAT_VERSION):
-        raise ValueError(f"this release reads version {FORMAT_VERSION}, not {value!r}; upgrade RobinHood")
-    return FORMAT_VERSION
 
 
 def _parse_policy(value: object) -> str:
@@ -47,7 +42,7 @@ class BackendConfig(Freshness, frozen=True):
 
 
 class Config(Settings, frozen=True):
-    version: Annotated[int, _parse_version] = FORMAT_VERSION
+    version: Annotated[int, partial(parse_version, FORMAT_VERSION)] = FORMAT_VERSION
     app: Name = "default"
     # Optional here because a router needs no cache; see `budget_bytes`.
     memory_bytes: Size | None = field(default=None, name="memory")
