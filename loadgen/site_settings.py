@@ -9,10 +9,11 @@ from typing import Annotated
 from msgspec import field
 
 from robinhood._config.names import Name
+from robinhood._config.schema import parse_policy
 from robinhood._errors import nearest
 from robinhood._settings import Settings, choose
 from robinhood._units import Duration
-from robinhood.control.policies import DEFAULT_POLICY, POLICIES
+from robinhood.control.policies import DEFAULT_POLICY
 
 ROUTERS = ("nearest", "redirect", "least-loaded", "dealer")
 # The component that front ends call.
@@ -22,10 +23,6 @@ MAX_ROUND_TRIP_S = 2.0
 
 def _parse_router(value: object) -> str:
     return choose(value, ROUTERS)
-
-
-def _parse_policy(value: object) -> str:
-    return choose(value, POLICIES)
 
 
 class Loss(Settings, frozen=True):
@@ -45,7 +42,7 @@ class SitesSettings(Settings, frozen=True):
     losses: tuple[Loss, ...] = ()
     # What `robinhood experiment` compares unless it is told otherwise.
     routers: tuple[Annotated[str, _parse_router], ...] = ROUTERS
-    policies: tuple[Annotated[str, _parse_policy], ...] = (DEFAULT_POLICY,)
+    policies: tuple[Annotated[str, parse_policy], ...] = (DEFAULT_POLICY,)
 
     def __post_init__(self) -> None:
         if len(self.names) != 2 or self.names[0] == self.names[1]:

@@ -20,7 +20,7 @@ FORMAT_VERSION = 1
 MIN_INTERVAL_S = 0.05
 
 
-def _parse_policy(value: object) -> str:
+def parse_policy(value: object) -> str:
     return choose(value, POLICIES)
 
 
@@ -48,7 +48,7 @@ class Config(Settings, frozen=True):
     memory_bytes: Size | None = field(default=None, name="memory")
     store: Literal["memcached", "memory", "redis"] = "memcached"
     eviction: Annotated[str, _parse_eviction] = DEFAULT_EVICTION
-    policy: Annotated[str, _parse_policy] = DEFAULT_POLICY
+    policy: Annotated[str, parse_policy] = DEFAULT_POLICY
     mode: Literal["control", "observe"] = "control"
     slo_s: Duration | None = field(default=None, name="slo")
     interval_s: Duration = field(default=5.0, name="interval")
