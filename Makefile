@@ -24,7 +24,7 @@ servers:
 proto:
 	$(PYTHON) -m venv build/protoc
 	build/protoc/bin/pip install --quiet grpcio-tools==1.62.3
-	build/protoc/bin/python -m grpc_tools.protoc -I. --python_out=. --pyi_out=. robinhood/control/rpc/rbc.proto
+	build/protoc/bin/python -m grpc_tools.protoc -I. --python_out=. --pyi_out=. robinhood/_rpc/rbc.proto
 
 .venv/with-%: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

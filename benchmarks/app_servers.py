@@ -10,8 +10,8 @@ from pathlib import Path
 
 from robinhood._config import load_config
 from robinhood._config.names import split_host_port
+from robinhood._control.status_client import fetch_status
 from robinhood._errors import ServiceError
-from robinhood.control.inquiry import fetch_status
 from testbed.live.processes import LOOPBACK, Processes
 
 

@@ -21,15 +21,16 @@ from pymemcache.client.base import Client
 
 from benchmarks.app_servers import processes, start_app_server
 from robinhood._config import build_config, load_config
+from robinhood._control.connect import open_link
+from robinhood._control.controller import Controller
+from robinhood._control.link import report_period_s
+from robinhood._control.logs import library_logger
+from robinhood._control.standalone.servers.supervisor import Supervisor
+from robinhood._control.standalone.service import STEP_PAUSE_S
+from robinhood._control.status_client import fetch_status
 from robinhood._units import MB
-from robinhood._wire import Traffic, WorkerReport, pack_report
-from robinhood.control.controller import Controller
-from robinhood.control.inquiry import fetch_status
-from robinhood.control.link import open_link, report_period_s
-from robinhood.control.logs import library_logger
-from robinhood.control.partitions.keeper import Keeper
-from robinhood.control.service import STEP_PAUSE_S
-from robinhood.control.status import PartitionStatus
+from robinhood._wire.reports import Traffic, WorkerReport, pack_report
+from robinhood._wire.status import PartitionStatus
 from testbed.live.processes import python_module
 
 WORKERS, REQUESTS_PER_S = 8, 5000
@@ -86,24 +87,24 @@ def round_cost_ms(count: int) -> float:
     with tempfile.TemporaryDirectory(dir="/tmp") as folder:
         table = {"memory": count * 16 * MB, "policy": "robinhood", "tax": "3%", "runtime_dir": folder}
         config = build_config(table | {"backends": {name: {} for name in backends}}, "benchmark")
-        with closing(Keeper(config, library_logger())) as keeper:
-            keeper.open()
-            settle(keeper)
-            fill(allotment.status for allotment in keeper.allotments().values())
-            controller = Controller(config, keeper, None, library_logger())
+        with closing(Supervisor(config, library_logger())) as supervisor:
+            supervisor.open()
+            settle(supervisor)
+            fill(allotment.status for allotment in supervisor.allotments().values())
+            controller = Controller(config, supervisor, None, library_logger())
             costs_s = []
             for _ in range(ROUNDS):
                 controller.ingest(report(backends, 100, rng))
                 start_s = time.process_time()
-                keeper.measure()
+                supervisor.measure()
                 controller.run_round()
-                settle(keeper)
+                settle(supervisor)
                 costs_s.append(time.process_time() - start_s)
     return 1000 * statistics.mean(costs_s)
 
 
-def settle(keeper: Keeper) -> None:
-    while keeper.settle():
+def settle(supervisor: Supervisor) -> None:
+    while supervisor.settle():
         time.sleep(STEP_PAUSE_S)
 
 

@@ -28,7 +28,7 @@ from benchmarks.app_servers import processes, start_app_server
 from robinhood import AsyncCache, Cache
 from robinhood._config import layout, load_config
 from robinhood._config.names import split_host_port
-from robinhood.control.inquiry import fetch_status
+from robinhood._control.status_client import fetch_status
 
 BACKENDS = [f"backend{number}" for number in range(6)]
 KEYS = [f"product:{number}" for number in range(1000, 1008)]

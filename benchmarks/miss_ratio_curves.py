@@ -13,9 +13,9 @@ from loadgen.replay import Replay
 from loadgen.scaling import changed
 from loadgen.stream import Op
 from loadgen.trace import read_trace
-from robinhood.eviction.lru import Lru
-from testbed.planning import curves
-from testbed.planning.accesses import Accesses, sample_accesses
+from robinhood._eviction.lru import Lru
+from testbed.plan import curves
+from testbed.plan.accesses import Accesses, sample_accesses
 from testbed.reports.scores import markdown_table
 from testbed.scenarios import find_scenario
 

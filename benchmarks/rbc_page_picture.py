@@ -19,10 +19,10 @@ from selenium import webdriver
 from selenium.webdriver.common.by import By
 
 from robinhood._config import build_config
+from robinhood._rpc.client import RbcClient
 from robinhood._units import MB
-from robinhood._wire import QuerySpan, Timeline, Traffic, WorkerReport, latency_bucket, pack_report
-from robinhood.control.rpc.client import RbcClient
-from robinhood.control.rpc.messages import PartitionStatus, Status
+from robinhood._wire.reports import QuerySpan, Timeline, Traffic, WorkerReport, latency_bucket, pack_report
+from robinhood._wire.round_summary import PartitionSummary, RoundSummary
 
 PICTURE = Path(__file__).parents[1] / "docs" / "img" / "rbc-page.png"
 LOAD_US = {"ads": 21_000, "catalog": 18_000, "reviews": 16_000, "sessions": 3000, "stock": 15_000}
@@ -53,16 +53,16 @@ def report(second: int) -> WorkerReport:
     return WorkerReport(names, words.tobytes(), traffic, timelines)
 
 
-def status(second: int) -> Status:
+def status(second: int) -> RoundSummary:
     gain_mb = 8 * min(max(second - 18, 0), 24)
     sizes_mb = dict.fromkeys(LOAD_US, 100 - gain_mb // 4) | {"reviews": 112 + gain_mb}
     partitions = tuple(
-        PartitionStatus(name, (name,), size * MB, min(size, 30 if name == "sessions" else 270) * MB, size * MB)
+        PartitionSummary(name, (name,), size * MB, min(size, 30 if name == "sessions" else 270) * MB, size * MB)
         for name, size in sizes_mb.items()
     )
     if 18 < second <= 42:
-        return Status(partitions, f"reviews has {min(2 * second + 20, 98)}% of the blocking count", 8 * MB)
-    return Status(partitions, "the P99 is within the SLO")
+        return RoundSummary(partitions, f"reviews has {min(2 * second + 20, 98)}% of the blocking count", 8 * MB)
+    return RoundSummary(partitions, "the P99 is within the SLO")
 
 
 def feed(address: str) -> None:

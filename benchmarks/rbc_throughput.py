@@ -25,12 +25,12 @@ import numpy as np
 import psutil
 
 from robinhood._config import build_config
+from robinhood._rpc import protocol
+from robinhood._rpc import rbc_pb2 as pb
+from robinhood._rpc.encoding import encode_batches, encode_sender, encode_status
 from robinhood._units import MB
-from robinhood._wire import BACKEND_SHIFT, LATENCY_SHIFT, QuerySpan, Timeline, Traffic, WorkerReport
-from robinhood.control.rpc import protocol
-from robinhood.control.rpc import rbc_pb2 as pb
-from robinhood.control.rpc.encoding import encode_batches, encode_sender, encode_status
-from robinhood.control.rpc.messages import PartitionStatus, Status
+from robinhood._wire.reports import BACKEND_SHIFT, LATENCY_SHIFT, QuerySpan, Timeline, Traffic, WorkerReport
+from robinhood._wire.round_summary import PartitionSummary, RoundSummary
 
 BACKENDS = [f"backend-{number}" for number in range(1, 21)]
 CONFIG = build_config({"memory": "1GB", "slo": "150ms"}, "benchmark")
@@ -50,7 +50,9 @@ def messages(number: int, reports: int) -> dict[str, bytes]:
     slow = Timeline("slow", "/product", 0, 200_000, BACKENDS[number % len(BACKENDS)], queries)
     sender = encode_sender(CONFIG, f"web-{number}")
     (batch,) = encode_batches(sender, [WorkerReport(BACKENDS, words.tobytes(), traffic, [slow] * 2)], 0)
-    status = Status(tuple(PartitionStatus(name, (name,), 50 * MB, 49 * MB, 50 * MB) for name in BACKENDS), "a test", MB)
+    status = RoundSummary(
+        tuple(PartitionSummary(name, (name,), 50 * MB, 49 * MB, 50 * MB) for name in BACKENDS), "a test", MB
+    )
     return {
         BATCH: pb.Update(batch=batch).SerializeToString(),
         COUNTS: pb.CountsRequest(sender=sender).SerializeToString(),

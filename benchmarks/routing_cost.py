@@ -12,9 +12,9 @@ from collections.abc import Callable
 import httpx
 
 from robinhood.routing import Router
-from robinhood.routing._coordinator import Coordinator
-from robinhood.routing._messages import Measurement, Report, Tally, encode
-from robinhood.routing._planner import Edge, Graph, Node, solve
+from robinhood.routing._messages import Measurement, ReplicaTally, Report, encode
+from robinhood.routing._planning.coordinator import Coordinator
+from robinhood.routing._planning.planner import Edge, Graph, Node, solve
 from robinhood.routing.httpx import RoutingTransport
 from testbed.reports.scores import markdown_table
 
@@ -79,7 +79,7 @@ def planner_cost(capacity_per_s: float) -> float:
 def round_cost() -> float:
     """A router for each component at each site reports, and the coordinator plans."""
     edges = {"": [Edge("", COMPONENTS[0], 1)]} | random_edges(random.Random(1))
-    tallies = [Tally(site, site, sent=10, finished=10, total_s=0.1, squares_s2=0.002) for site in SITES]
+    tallies = [ReplicaTally(site, site, sent=10, finished=10, total_s=0.1, squares_s2=0.002) for site in SITES]
     routers = [(caller, site) for caller in edges for site in SITES]
     payloads = [
         encode(Report(n, 0.5, [Measurement(caller, site, e.component, 0.5, tallies, calls=50) for e in edges[caller]]))

@@ -20,10 +20,10 @@ import grpc
 import numpy as np
 
 from loadgen.scenario import from_table
-from testbed.explain.analysis import Analysis
-from testbed.explain.arrays import Array
-from testbed.explain.changes import Change
-from testbed.explain.readers import read_traces
+from testbed.analyze.analysis import Analysis
+from testbed.analyze.changes import Change
+from testbed.analyze.readers import read_traces
+from testbed.arrays import Array
 from testbed.live import protocol
 from testbed.live.parts import Backends
 from testbed.live.processes import Processes

@@ -2,7 +2,7 @@
 
 from msgspec import field
 
-from robinhood._settings import Settings
+from robinhood._config.parsing import Settings
 from robinhood._units import Duration
 
 MAX_LOCUST_WORKERS = 64

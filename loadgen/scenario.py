@@ -27,12 +27,12 @@ from msgspec import Meta, field, to_builtins
 
 from loadgen.live_settings import LiveSettings
 from loadgen.site_settings import SitesSettings
+from robinhood._allocation.policies.base import DEFAULT_TAX
 from robinhood._config.names import MAX_BACKENDS, Name, parse_name
+from robinhood._config.parsing import Settings, build, parse_version, read_toml
 from robinhood._config.schema import MIN_INTERVAL_S
 from robinhood._errors import ConfigError, nearest
-from robinhood._settings import Settings, build, parse_version, read_toml
 from robinhood._units import Duration, Share, Size
-from robinhood.control.policies.base import DEFAULT_TAX
 
 FORMAT_VERSION = 1
 MAX_DURATION_S = 30 * 86400

@@ -8,12 +8,12 @@ from typing import Annotated
 
 from msgspec import field
 
+from robinhood._allocation.policies import DEFAULT_POLICY
 from robinhood._config.names import Name
+from robinhood._config.parsing import Settings, choose
 from robinhood._config.schema import parse_policy
 from robinhood._errors import nearest
-from robinhood._settings import Settings, choose
 from robinhood._units import Duration
-from robinhood.control.policies import DEFAULT_POLICY
 
 ROUTERS = ("nearest", "redirect", "least-loaded", "dealer")
 # The component that front ends call.

@@ -19,11 +19,11 @@ from rbc_server.sampling import Sampling, choose_sampling, thin
 from rbc_server.senders import Sender, Senders, Terms
 from rbc_server.slow_requests import SlowRequests
 from rbc_server.traffic import Figures, TrafficWindow
+from robinhood._allocation import counting
 from robinhood._config.names import MAX_BACKENDS
-from robinhood._wire import NOBODY, Counts, Traffic, merge_traffic
-from robinhood.control import counting
-from robinhood.control.rpc import rbc_pb2 as pb
-from robinhood.control.rpc.encoding import decode_status, encode_counts
+from robinhood._rpc import rbc_pb2 as pb
+from robinhood._rpc.encoding import decode_status, encode_counts
+from robinhood._wire.reports import NOBODY, Counts, Traffic, merge_traffic
 
 # Twice what one sender may name, so that no one sender can use them all up.
 MAX_APP_BACKENDS = 2 * MAX_BACKENDS
@@ -33,7 +33,7 @@ _REUSE_FACTOR, _MAX_REUSE_INTERVALS = 25, 0.2
 _HISTORY_POINTS, _HISTORY_BACKENDS = 900, 8
 
 
-class Tally:
+class FleetCount:
     """One count of an application."""
 
     def __init__(self, everyone: Counts, set_apart: int | None = None, others: Counts | None = None) -> None:
@@ -74,7 +74,7 @@ class Application:
         self._rows: dict[str, int] = {}
         self._ring = Ring()
         self._traffic, self._traffic_apart = TrafficWindow(), TrafficWindow()
-        self._tally, self._tally_until_s = Tally(Counts()), -math.inf
+        self._tally, self._tally_until_s = FleetCount(Counts()), -math.inf
         self._random = np.random.default_rng()
 
     def heard(self, message: pb.Sender, now_s: float) -> Sender:
@@ -116,7 +116,7 @@ class Application:
             top = sorted(tally.others.shares.items(), key=lambda item: item[1], reverse=True)[:_HISTORY_BACKENDS]
             self.history.append(Moment(now_s, tally.everyone.p50_ms, tally.everyone.p99_ms, dict(top)))
 
-    def tally(self, now_s: float) -> Tally:
+    def tally(self, now_s: float) -> FleetCount:
         if now_s >= self._tally_until_s:
             started_s = time.thread_time()
             self._tally = self._count(now_s)
@@ -124,7 +124,7 @@ class Application:
             self._tally_until_s = now_s + min(_REUSE_FACTOR * cost_s, _MAX_REUSE_INTERVALS * self.terms.interval_s)
         return self._tally
 
-    def _count(self, now_s: float) -> Tally:
+    def _count(self, now_s: float) -> FleetCount:
         interval_s, backends = self.terms.interval_s, list(self._rows)
         traffic = self._traffic.total(backends, interval_s, now_s)
         all_traffic = merge_traffic([traffic, self._traffic_apart.total(backends, interval_s, now_s)])
@@ -134,8 +134,8 @@ class Application:
         if dominant is not None:
             window = self._ring.window(interval_s, now_s, without_sender=dominant)
             if len(window.words) >= counting.MIN_REPORTS:
-                return Tally(everyone, dominant, self._counts(window, backends, traffic))
-        return Tally(everyone)
+                return FleetCount(everyone, dominant, self._counts(window, backends, traffic))
+        return FleetCount(everyone)
 
     def _counts(self, window: Window, backends: Sequence[str], traffic: dict[str, Traffic]) -> Counts:
         window.order(self.terms.band)

@@ -8,9 +8,9 @@ import numpy as np
 from robinhood._config.names import MAX_BACKENDS, parse_name
 from robinhood._config.schema import MIN_INTERVAL_S
 from robinhood._errors import RobinHoodError
-from robinhood._wire import REPORT_BYTES
-from robinhood.control.rpc import protocol
-from robinhood.control.rpc import rbc_pb2 as pb
+from robinhood._rpc import protocol
+from robinhood._rpc import rbc_pb2 as pb
+from robinhood._wire.reports import REPORT_BYTES
 
 _MAX_TIMELINE_BYTES = 256 * 2**10
 

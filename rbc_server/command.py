@@ -37,7 +37,7 @@ def rbc_server(
 
     from rbc_server.server import Options, serve
     from robinhood._config.control import SecurityConfig
-    from robinhood.control.logs import configure_service_logging
+    from robinhood._control.logs import configure_service_logging
 
     host, port = _host_port("--listen", listen)
     next_port = port + 1 if 0 < port < _MAX_PORT else 0

@@ -4,7 +4,7 @@ from collections import deque
 
 from msgspec import Struct
 
-from robinhood.control.rpc.messages import Status
+from robinhood._wire.round_summary import RoundSummary
 
 _KEPT = 50
 
@@ -25,7 +25,13 @@ class DecisionLog:
         self.newest_first: deque[Decision] = deque(maxlen=_KEPT)
 
     def add(
-        self, server_id: str, status: Status, before: Status | None, observing: bool, interval_s: float, now_s: float
+        self,
+        server_id: str,
+        status: RoundSummary,
+        before: RoundSummary | None,
+        observing: bool,
+        interval_s: float,
+        now_s: float,
     ) -> None:
         if before is not None and not status.moved_bytes and status.reason == before.reason:
             return
@@ -43,7 +49,7 @@ class DecisionLog:
         self.newest_first.appendleft(Decision(now_s, status.reason, [server_id], status.moved_bytes, gainer, observing))
 
 
-def _gainer(status: Status, before: Status | None) -> str | None:
+def _gainer(status: RoundSummary, before: RoundSummary | None) -> str | None:
     earlier = {partition.name: partition.target_bytes for partition in before.partitions} if before else {}
     gains = {p.name: p.target_bytes - earlier.get(p.name, p.limit_bytes) for p in status.partitions}
     return max(gains, key=gains.__getitem__) if any(gain > 0 for gain in gains.values()) else None

@@ -11,7 +11,7 @@ import numpy as np
 
 from rbc_server.ring import SENDER_MASK, Words
 from rbc_server.sampling import MIN_SENDERS
-from robinhood.control.counting import band_ranks
+from robinhood._allocation.counting import band_ranks
 
 # With twice the requests of all the others together, a sender decides where the percentiles lie.
 _VOLUME_FACTOR = 2

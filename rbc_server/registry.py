@@ -6,8 +6,8 @@ from rbc_server.application import Application
 from rbc_server.checks import OverLimitError, check_batch, check_sender, check_status
 from rbc_server.senders import Sender
 from rbc_server.traffic import read_traffic
-from robinhood.control.counting import MAX_WINDOW_S
-from robinhood.control.rpc import rbc_pb2 as pb
+from robinhood._allocation.counting import MAX_WINDOW_S
+from robinhood._rpc import rbc_pb2 as pb
 
 _IDLE_S = 2 * MAX_WINDOW_S
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rbc_server.sampling import thin
-from robinhood.control import counting
+from robinhood._allocation import counting
 
 Words = NDArray[np.uint64]
 

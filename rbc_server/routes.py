@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import AsyncGenerator, Iterable
 
-from robinhood.routing._coordinator import Coordinator, Split
+from robinhood.routing._planning.coordinator import Coordinator, Split
 
 _MAX_WAITING_BYTES = 16 * 2**20
 # What a waiting payload costs besides its own bytes.

@@ -12,7 +12,7 @@ import numpy as np
 from msgspec import Struct
 from numpy.typing import NDArray
 
-from robinhood.control.rpc.protocol import MAX_SAMPLE_SHIFT
+from robinhood._rpc.protocol import MAX_SAMPLE_SHIFT
 
 # Between two senders there is no telling which is the odd one.
 MIN_SENDERS = 3

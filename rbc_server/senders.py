@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from rbc_server.checks import OverLimitError
 from rbc_server.ring import SENDER_MASK
-from robinhood.control.rpc import rbc_pb2 as pb
-from robinhood.control.rpc.messages import Status
+from robinhood._rpc import rbc_pb2 as pb
+from robinhood._wire.round_summary import RoundSummary
 
 MAX_SENDERS = 4096
 
@@ -37,7 +37,7 @@ class Sender:
     terms: Terms
     heard_s: float
     backends_named: int = 0
-    status: Status | None = None
+    status: RoundSummary | None = None
     policy: str = ""
     observing: bool = False
     _rate: float = 0.0

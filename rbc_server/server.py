@@ -21,8 +21,8 @@ from rbc_server.service import Service
 from rbc_server.web import build_web_app
 from robinhood._config.control import SecurityConfig
 from robinhood._errors import ConfigError, ServiceError
-from robinhood.control.rpc import protocol
-from robinhood.control.rpc.credentials import Credentials, read_credentials
+from robinhood._rpc import protocol
+from robinhood._rpc.credentials import Credentials, read_credentials
 
 _REVIEW_S, _REPLAN_S, _HISTORY_S = 0.25, 0.1, 1.0
 _GRACE_S = 1

@@ -11,8 +11,8 @@ from google.protobuf.message import DecodeError
 from rbc_server.access import is_authorized
 from rbc_server.checks import MalformedError, OverLimitError
 from rbc_server.registry import Registry
-from robinhood.control.rpc import protocol
-from robinhood.control.rpc import rbc_pb2 as pb
+from robinhood._rpc import protocol
+from robinhood._rpc import rbc_pb2 as pb
 
 _Context = grpc.aio.ServicerContext[bytes, bytes]
 

@@ -3,9 +3,9 @@
 from collections import deque
 from collections.abc import Iterable
 
-from robinhood._wire import Timeline
-from robinhood.control.rpc import rbc_pb2 as pb
-from robinhood.control.rpc.encoding import decode_timeline
+from robinhood._rpc import rbc_pb2 as pb
+from robinhood._rpc.encoding import decode_timeline
+from robinhood._wire.reports import Timeline
 
 KEPT_PER_BACKEND = 20
 _MAX_BYTES = 4 * 2**20

@@ -5,9 +5,9 @@ from collections import Counter
 from msgspec import Struct
 
 from rbc_server.application import Application
-from robinhood._wire import Traffic
-from robinhood.control.rpc.messages import PartitionStatus
-from robinhood.routing._coordinator import Split
+from robinhood._wire.reports import Traffic
+from robinhood._wire.round_summary import PartitionSummary
+from robinhood.routing._planning.coordinator import Split
 
 # More rows than this would help nobody who reads the page, and the fleet's totals cover every server.
 _MAX_SERVERS = 48
@@ -29,7 +29,7 @@ class ServerRow(Struct):
     server_id: str
     policy: str
     observing: bool
-    partitions: tuple[PartitionStatus, ...]
+    partitions: tuple[PartitionSummary, ...]
 
 
 class DecisionRow(Struct):
@@ -61,7 +61,7 @@ class Snapshot(Struct):
     summary: Summary
     # Age in seconds, P50, P99 and the largest RBC shares.
     history: list[tuple[float, float, float, dict[str, float]]]
-    fleet: list[PartitionStatus]
+    fleet: list[PartitionSummary]
     servers: list[ServerRow]
     splits: list[Split]
     decisions: list[DecisionRow]
@@ -124,13 +124,13 @@ def snapshot(app: Application, now_s: float) -> Snapshot:
     )
 
 
-def _add_up(servers: list[ServerRow]) -> list[PartitionStatus]:
-    by_name: dict[str, list[PartitionStatus]] = {}
+def _add_up(servers: list[ServerRow]) -> list[PartitionSummary]:
+    by_name: dict[str, list[PartitionSummary]] = {}
     for server in servers:
         for partition in server.partitions:
             by_name.setdefault(partition.name, []).append(partition)
     return [
-        PartitionStatus(
+        PartitionSummary(
             name=name,
             backends=alike[0].backends,
             limit_bytes=sum(partition.limit_bytes for partition in alike),

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rbc_server.checks import MalformedError, check_names
-from robinhood._wire import MAX_LATENCY_US, Traffic, latency_bucket
-from robinhood.control.rpc import rbc_pb2 as pb
+from robinhood._rpc import rbc_pb2 as pb
+from robinhood._wire.reports import MAX_LATENCY_US, Traffic, latency_bucket
 
 _Table = NDArray[np.int64]
 

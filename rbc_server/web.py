@@ -20,7 +20,7 @@ from rbc_server.application import Application
 from rbc_server.metrics import metrics_registry
 from rbc_server.registry import Registry
 from rbc_server.snapshot import snapshot
-from robinhood.analysis.otlp_export import to_otlp
+from robinhood._wire.otlp import to_otlp
 
 _PAGE = Path(__file__).parent / "page"
 _HEALTH_PATH = "/healthz"

@@ -20,10 +20,10 @@ __all__ = [
 
 if _typing.TYPE_CHECKING:
     from robinhood._client.async_cache import AsyncBackend, AsyncCache
+    from robinhood._client.backend.state import Query
     from robinhood._client.cache import Backend, Cache
-    from robinhood._client.counters import Stats
-    from robinhood._client.requests import Request
-    from robinhood._client.state import Query
+    from robinhood._client.reporting.counters import Stats
+    from robinhood._client.reporting.requests import Request
 else:
     # Loaded on first use, so that the commands and the router do not pay for the client, nor `Cache` for asyncio.
     _MODULES = {
@@ -31,9 +31,9 @@ else:
         "AsyncCache": "async_cache",
         "Backend": "cache",
         "Cache": "cache",
-        "Query": "state",
-        "Request": "requests",
-        "Stats": "counters",
+        "Query": "backend.state",
+        "Request": "reporting.requests",
+        "Stats": "reporting.counters",
     }
 
     def __getattr__(name):

@@ -1,3 +1,3 @@
-from robinhood._cli import main
+from robinhood._cli.main import main
 
 main()

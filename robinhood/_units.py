@@ -58,7 +58,7 @@ def _quantity(value: object, units: Mapping[str, float], expected: str) -> float
     return float(amount)
 
 
-# Field types for `robinhood._settings`.
+# Field types for `robinhood._config.parsing`.
 Size = Annotated[int, parse_size]
 Duration = Annotated[float, parse_duration]
 Share = Annotated[float, parse_share]

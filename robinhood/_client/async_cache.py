@@ -7,14 +7,14 @@ from os import getpid
 from time import perf_counter
 from typing import Any, ParamSpec, Self, TypeVar, overload
 
-from robinhood._client import writes
-from robinhood._client.decorator import Cached, dress, for_any_method
-from robinhood._client.facade import BaseBackend, BaseCache
-from robinhood._client.filling import complete
-from robinhood._client.gathering import Gathering
-from robinhood._client.lookup import Lookup
-from robinhood._client.state import Query, Tags, Ttl, batch
-from robinhood._client.tasks import TaskRuntime
+from robinhood._client.backend.state import Query, Tags, Ttl, batch
+from robinhood._client.base import BaseBackend, BaseCache
+from robinhood._client.decorator import Cached, attach_invalidate, for_any_method
+from robinhood._client.read.gather import Gathering
+from robinhood._client.read.lookup import Lookup
+from robinhood._client.read.single_flight import complete
+from robinhood._client.runtime.tasks import TaskRuntime
+from robinhood._client.write import operations
 
 K = TypeVar("K")
 V = TypeVar("V")
@@ -59,28 +59,28 @@ class AsyncBackend(BaseBackend):
         return self._state.many(keys, load_many, ttl, tags)
 
     async def set(self, key: object, value: object, *, ttl: Ttl = None, tags: Tags = ()) -> bool:
-        return await writes.set_one(self._state, key, value, ttl, tags)
+        return await operations.set_one(self._state, key, value, ttl, tags)
 
     async def set_many(self, values: Mapping[K, object], *, ttl: Ttl = None, tags: Tags = ()) -> list[K]:
-        return await writes.set_many(self._state, values, ttl, tags)
+        return await operations.set_many(self._state, values, ttl, tags)
 
     async def add(self, key: object, value: object, *, ttl: Ttl = None, tags: Tags = ()) -> bool:
-        return await writes.add(self._state, key, value, ttl, tags)
+        return await operations.add(self._state, key, value, ttl, tags)
 
     async def touch(self, key: object, *, ttl: Ttl = None) -> bool:
-        return await writes.touch(self._state, key, ttl)
+        return await operations.touch(self._state, key, ttl)
 
     async def incr(self, key: object, delta: int = 1) -> int:
-        return await writes.incr(self._state, key, delta)
+        return await operations.incr(self._state, key, delta)
 
     async def delete(self, key: object) -> bool:
-        return await writes.delete_one(self._state, self._state.namer.name(key))
+        return await operations.delete_one(self._state, self._state.namer.name(key))
 
     async def delete_many(self, keys: Iterable[object]) -> None:
-        await writes.delete(self._state, self._state.namer.names(list(batch(keys))))
+        await operations.delete(self._state, self._state.namer.names(list(batch(keys))))
 
     async def clear(self) -> None:
-        await writes.delete(self._state, self._state.generation_keys)
+        await operations.delete(self._state, self._state.generation_keys)
 
 
 class AsyncCache(BaseCache[AsyncBackend]):
@@ -112,14 +112,14 @@ class AsyncCache(BaseCache[AsyncBackend]):
                 return (await _run(calls.query(args, kwargs)))[None]
 
             async def invalidate(*args: Any, **kwargs: Any) -> bool:
-                return await writes.delete_one(owner._state, calls.name(args, kwargs))
+                return await operations.delete_one(owner._state, calls.name(args, kwargs))
 
-            return dress(function, wrapper, invalidate)
+            return attach_invalidate(function, wrapper, invalidate)
 
         return for_any_method(decorate)
 
     async def gather(self, *queries: Query[Any, Any]) -> list[dict[Any, Any]]:
-        gathering = Gathering(self._core, queries)
+        gathering = Gathering(self._core.context, queries)
         for partition, ticket in gathering.ask():
             gathering.take(partition, await partition.answer_async(ticket))
         if gathering.lookups:
@@ -127,7 +127,7 @@ class AsyncCache(BaseCache[AsyncBackend]):
         return gathering.results()
 
     async def invalidate_tag(self, tag: str) -> None:
-        await writes.invalidate_tag(self._core, tag)
+        await operations.invalidate_tag(self._core.context, self._core.backends.values(), tag)
 
     async def close(self) -> None:
         await asyncio.to_thread(self._core.close)
@@ -141,8 +141,8 @@ class AsyncCache(BaseCache[AsyncBackend]):
 
 async def _run(query: Query[Any, Any]) -> dict[Any, Any]:
     backend = query._backend
-    if backend.core.running_pid != getpid():
-        backend.core.start()
+    if backend.context.running_pid != getpid():
+        backend.context.start()
     start_s, partition = perf_counter(), backend.partition
     found = await partition.answer_async(partition.ask(query._wanted))
     hits = backend.take_hits(query, found, start_s)

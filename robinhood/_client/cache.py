@@ -7,15 +7,15 @@ from os import getpid
 from time import perf_counter
 from typing import Any, ParamSpec, Self, TypeVar, overload
 
-from robinhood._client import writes
-from robinhood._client.decorator import Cached, dress, for_any_method
-from robinhood._client.facade import BaseBackend, BaseCache
-from robinhood._client.filling import complete
-from robinhood._client.gathering import Gathering
-from robinhood._client.lookup import Lookup
-from robinhood._client.state import Query, Tags, Ttl, batch
-from robinhood._client.threads import ThreadRuntime, run_together
-from robinhood.stores.base import finish
+from robinhood._client.backend.state import Query, Tags, Ttl, batch
+from robinhood._client.base import BaseBackend, BaseCache
+from robinhood._client.decorator import Cached, attach_invalidate, for_any_method
+from robinhood._client.read.gather import Gathering
+from robinhood._client.read.lookup import Lookup
+from robinhood._client.read.single_flight import complete
+from robinhood._client.runtime.threads import ThreadRuntime, run_together
+from robinhood._client.write import operations
+from robinhood._stores.base import run_sync
 
 K = TypeVar("K")
 V = TypeVar("V")
@@ -68,37 +68,37 @@ class Backend(BaseBackend):
 
     def set(self, key: object, value: object, *, ttl: Ttl = None, tags: Tags = ()) -> bool:
         """Store a value. Returns False if that failed, in which case the old value is gone."""
-        return finish(writes.set_one(self._state, key, value, ttl, tags))
+        return run_sync(operations.set_one(self._state, key, value, ttl, tags))
 
     def set_many(self, values: Mapping[K, object], *, ttl: Ttl = None, tags: Tags = ()) -> list[K]:
         """Store values, and return the keys for which that failed."""
-        return finish(writes.set_many(self._state, values, ttl, tags))
+        return run_sync(operations.set_many(self._state, values, ttl, tags))
 
     def add(self, key: object, value: object, *, ttl: Ttl = None, tags: Tags = ()) -> bool:
         """Store a value only if the key has none on this app server. Returns whether it did."""
-        return finish(writes.add(self._state, key, value, ttl, tags))
+        return run_sync(operations.add(self._state, key, value, ttl, tags))
 
     def touch(self, key: object, *, ttl: Ttl = None) -> bool:
         """Give a value a new TTL on this app server. Returns whether there was one."""
-        return finish(writes.touch(self._state, key, ttl))
+        return run_sync(operations.touch(self._state, key, ttl))
 
     def incr(self, key: object, delta: int = 1) -> int:
         """Add to a number on this app server, atomically, and return the sum. Raises `KeyError` if there is none."""
-        return finish(writes.incr(self._state, key, delta))
+        return run_sync(operations.incr(self._state, key, delta))
 
     def delete(self, key: object) -> bool:
         """Remove a key, and keep a load that is under way from storing it. Returns whether it had a value."""
-        return finish(writes.delete_one(self._state, self._state.namer.name(key)))
+        return run_sync(operations.delete_one(self._state, self._state.namer.name(key)))
 
     def delete_many(self, keys: Iterable[object]) -> None:
-        finish(writes.delete(self._state, self._state.namer.names(list(batch(keys)))))
+        run_sync(operations.delete(self._state, self._state.namer.names(list(batch(keys)))))
 
     def clear(self) -> None:
         """Invalidate all of this backend's entries."""
-        finish(writes.delete(self._state, self._state.generation_keys))
+        run_sync(operations.delete(self._state, self._state.generation_keys))
 
     def _fill(self, key: object, value: object, ttl: Ttl) -> None:
-        finish(writes.fill(self._state, key, value, ttl))
+        run_sync(operations.fill(self._state, key, value, ttl))
 
 
 class Cache(BaseCache[Backend]):
@@ -132,31 +132,31 @@ class Cache(BaseCache[Backend]):
                 return _run(calls.query(args, kwargs))[None]
 
             def invalidate(*args: Any, **kwargs: Any) -> bool:
-                return finish(writes.delete_one(owner._state, calls.name(args, kwargs)))
+                return run_sync(operations.delete_one(owner._state, calls.name(args, kwargs)))
 
-            return dress(function, wrapper, invalidate)
+            return attach_invalidate(function, wrapper, invalidate)
 
         return for_any_method(decorate)
 
     def gather(self, *queries: Query[Any, Any]) -> list[dict[Any, Any]]:
         """Each query's result. All partitions are asked at once, and then the misses are loaded in parallel."""
-        gathering = Gathering(self._core, queries)
+        gathering = Gathering(self._core.context, queries)
         for partition, ticket in gathering.ask():
             gathering.receive(partition, ticket)
         loading = []
         for lookup in gathering.lookups.values():
-            finish(lookup.read_first(gathering.start_s))
+            run_sync(lookup.read_first(gathering.start_s))
             if lookup.must_load:
                 loading.append((lookup.backend.runtime, partial(complete, lookup)))
             else:
-                finish(complete(lookup))
+                run_sync(complete(lookup))
         if loading:
             run_together(loading)
         return gathering.results()
 
     def invalidate_tag(self, tag: str) -> None:
         """Invalidate the entries of all backends that carry a tag."""
-        finish(writes.invalidate_tag(self._core, tag))
+        run_sync(operations.invalidate_tag(self._core.context, self._core.backends.values(), tag))
 
     def close(self) -> None:
         """Send what is still to be sent, and release threads and connections. Using the cache again reopens them."""
@@ -171,13 +171,13 @@ class Cache(BaseCache[Backend]):
 
 def _run(query: Query[Any, Any]) -> dict[Any, Any]:
     backend = query._backend
-    if backend.core.running_pid != getpid():
-        backend.core.start()
+    if backend.context.running_pid != getpid():
+        backend.context.start()
     start_s = perf_counter()
     hits, found = backend.receive(query, backend.partition.ask(query._wanted), start_s)
     if len(hits) == len(query._names):
         return hits
     lookup = Lookup(query, found, hits)
-    finish(lookup.read_first(start_s))
-    finish(complete(lookup))
+    run_sync(lookup.read_first(start_s))
+    run_sync(complete(lookup))
     return lookup.result()

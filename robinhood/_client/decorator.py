@@ -5,8 +5,8 @@ import inspect
 from collections.abc import Callable
 from typing import Any, Concatenate, ParamSpec, Protocol, Self, TypeVar, overload
 
-from robinhood._client.functions import CallForms
-from robinhood._client.state import ONE, BackendState, Query, Tags, Ttl, parse_ttl
+from robinhood._client.backend.state import ONE, BackendState, Query, Tags, Ttl, parse_ttl
+from robinhood._client.keys.calls import CallForms
 
 P = ParamSpec("P")
 Q = ParamSpec("Q")
@@ -61,7 +61,7 @@ class Calls:
         return Query(self._backend, ONE, names, load, self._ttl_s, tag_keys, None, rename)
 
 
-def dress(function: Callable[..., Any], wrapper: Callable[..., Any], invalidate: Callable[..., Any]) -> Any:
+def attach_invalidate(function: Callable[..., Any], wrapper: Callable[..., Any], invalidate: Callable[..., Any]) -> Any:
     """Make `wrapper` look like `function`. It stays a real function, which frameworks expect, unless it is a method."""
     functools.update_wrapper(wrapper, function)
     wrapper.invalidate = invalidate  # type: ignore[attr-defined]

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import field
 
-from robinhood._settings import Settings
+from robinhood._config.parsing import Settings
 from robinhood._units import KB, MB, Duration, Share, Size
 
 _REDIS_SCHEMES = ("redis://", "rediss://", "unix://")

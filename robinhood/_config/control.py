@@ -1,7 +1,7 @@
 """The settings that only the controller reads."""
 
 from robinhood._config.names import HostPort
-from robinhood._settings import Settings
+from robinhood._config.parsing import Settings
 
 
 class ControllerConfig(Settings, frozen=True):

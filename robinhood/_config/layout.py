@@ -9,9 +9,9 @@ import stat
 
 from msgspec import Struct
 
+from robinhood._allocation.policies import POLICIES
 from robinhood._config.schema import BackendConfig, Config
 from robinhood._errors import ConfigError
-from robinhood.control.policies import POLICIES
 
 SHARED_PARTITION = "shared"
 

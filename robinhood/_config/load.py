@@ -10,9 +10,9 @@ from typing import Any
 
 from msgspec.structs import asdict, replace
 
+from robinhood._config.parsing import build, read_toml
 from robinhood._config.schema import Config
 from robinhood._errors import ConfigError
-from robinhood._settings import build, read_toml
 
 ENV_PREFIX = "ROBINHOOD_"
 

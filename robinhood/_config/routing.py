@@ -6,8 +6,8 @@ from typing import Annotated
 from msgspec import field
 
 from robinhood._config.names import Name, parse_name
+from robinhood._config.parsing import Settings
 from robinhood._errors import nearest
-from robinhood._settings import Settings
 from robinhood._units import Duration, Share
 
 MAX_COMPONENTS = 256

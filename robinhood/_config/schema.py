@@ -5,16 +5,16 @@ from typing import Annotated, Literal
 
 from msgspec import field
 
+from robinhood._allocation.counting import DEFAULT_BAND
+from robinhood._allocation.policies import DEFAULT_POLICY, POLICIES
+from robinhood._allocation.policies.base import DEFAULT_TAX
 from robinhood._config.client import ClientConfig, Freshness, InvalidationConfig
 from robinhood._config.control import ControllerConfig, SecurityConfig
 from robinhood._config.names import MAX_BACKENDS, Address, HostPort, Name, parse_name
+from robinhood._config.parsing import Settings, choose, parse_version
 from robinhood._config.routing import RoutingConfig
-from robinhood._settings import Settings, choose, parse_version
+from robinhood._eviction import DEFAULT_EVICTION, EVICTIONS
 from robinhood._units import KB, Duration, Share, Size
-from robinhood.control.counting import DEFAULT_BAND
-from robinhood.control.policies import DEFAULT_POLICY, POLICIES
-from robinhood.control.policies.base import DEFAULT_TAX
-from robinhood.eviction import DEFAULT_EVICTION, EVICTIONS
 
 FORMAT_VERSION = 1
 MIN_INTERVAL_S = 0.05

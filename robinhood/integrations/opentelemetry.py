@@ -19,7 +19,7 @@ def instrument(
     cache: _robinhood.Cache | _robinhood.AsyncCache, *, tracer_provider: _trace.TracerProvider | None = None
 ) -> None:
     """Give each lookup and each load a span. A loader's own spans become children of its load's."""
-    cache._core.recorder.tracer = _Spans(_trace.get_tracer("robinhood", tracer_provider=tracer_provider))
+    cache._core.context.recorder.tracer = _Spans(_trace.get_tracer("robinhood", tracer_provider=tracer_provider))
 
 
 class _Spans:

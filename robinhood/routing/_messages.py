@@ -26,7 +26,7 @@ _Share = Annotated[float, Meta(ge=0, le=1.001)]
 Hop = tuple[str, str, str]
 
 
-class Tally(Struct, array_like=True):
+class ReplicaTally(Struct, array_like=True):
     """One router's dealings with one replica over one window."""
 
     replica: _Name
@@ -50,7 +50,7 @@ class Measurement(Struct, array_like=True):
     site: _Name
     component: _Name
     span_s: Annotated[float, Meta(ge=MIN_WINDOW_S / 2, le=1e9)]
-    tallies: Annotated[list[Tally], Meta(min_length=1, max_length=MAX_REPLICAS)]
+    tallies: Annotated[list[ReplicaTally], Meta(min_length=1, max_length=MAX_REPLICAS)]
     calls: _Count = 0
     # The attempts that the caller waited for, which leaves out probes, and their total time.
     waits: _Count = 0
@@ -75,16 +75,16 @@ class Route(Struct, frozen=True, array_like=True):
     full: frozenset[str] = frozenset()
 
 
-class Plan(Struct, frozen=True):
+class RoutePlan(Struct, frozen=True):
     # Differs from one plan to the next, so that a router can tell a live coordinator from an old copy.
     serial: int
     routes: list[tuple[Hop, Route]]
 
 
-M = TypeVar("M", Report, Plan)
+M = TypeVar("M", Report, RoutePlan)
 
 
-def encode(message: Report | Plan) -> bytes:
+def encode(message: Report | RoutePlan) -> bytes:
     return bytes([VERSION]) + msgspec.msgpack.encode(message)
 
 

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from robinhood.routing._health import Health
-from robinhood.routing._messages import Tally
+from robinhood.routing._messages import ReplicaTally
 
 # Until a replica has been measured, a call to it is overdue after this long.
 _DEFAULT_PATIENCE_S = 2.0
@@ -42,14 +42,14 @@ class Record:
     def __init__(self, replica: Replica, ramp_s: float) -> None:
         self.replica = replica
         self.health = Health(ramp_s, _DEFAULT_PATIENCE_S)
-        self.tally = Tally(replica.name, replica.site)
+        self.tally = ReplicaTally(replica.name, replica.site)
         self.stats = ReplicaStats()
         # What a call should take, by this router's own measurements.
         self.cost_s = 0.0
         self.full = False
         self.probe_out_until_s = -math.inf
 
-    def take_tally(self) -> Tally:
-        tally, self.tally = self.tally, Tally(self.replica.name, self.replica.site)
+    def take_tally(self) -> ReplicaTally:
+        tally, self.tally = self.tally, ReplicaTally(self.replica.name, self.replica.site)
         tally.down = self.health.down
         return tally

@@ -10,19 +10,19 @@ from time import monotonic
 from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar
 
 from robinhood._config import Config, load_config
+from robinhood._config.parsing import build
 from robinhood._config.routing import RoutingConfig
 from robinhood._errors import ConfigError, nearest
-from robinhood._settings import build
-from robinhood._wire import Advice, WorkerReport
-from robinhood.routing import _threaded
-from robinhood.routing._attempt import Call, Ignored
-from robinhood.routing._dispatcher import Dispatcher
-from robinhood.routing._messages import Plan, Report, decode, encode
+from robinhood._wire.reports import Advice, WorkerReport
+from robinhood.routing._calls import threaded
+from robinhood.routing._calls.attempt import Call, Ignored
+from robinhood.routing._calls.dispatcher import Dispatcher
+from robinhood.routing._messages import Report, RoutePlan, decode, encode
 from robinhood.routing._replica import Replica, ReplicaStats
 from robinhood.routing._session import Session
 
 if TYPE_CHECKING:
-    from robinhood.control.link import Link
+    from robinhood._control.link import Link
 
 T = TypeVar("T")
 
@@ -72,15 +72,16 @@ class Router:
 
     def call(self, component: str, send: Callable[[Replica], T], *, read_only: bool = False, ignore: Ignored = ()) -> T:
         """Return `send(replica)`. If it is `read_only`, it may also be retried, or run meanwhile on another thread."""
-        return _threaded.run(Call(self._dispatcher(component), read_only, ignore), send)
+        return threaded.run(Call(self._dispatcher(component), read_only, ignore), send)
 
     async def acall(
         self, component: str, send: Callable[[Replica], Awaitable[T]], *, read_only: bool = False, ignore: Ignored = ()
     ) -> T:
         """`call` for asyncio."""
-        from robinhood.routing import _asyncio  # Blocking applications should not pay for importing asyncio.
+        # Blocking applications should not pay for importing asyncio.
+        from robinhood.routing._calls.asyncio import run
 
-        return await _asyncio.run(Call(self._dispatcher(component), read_only, ignore), send)
+        return await run(Call(self._dispatcher(component), read_only, ignore), send)
 
     def session(self, header: str | bytes | None = None) -> Session:
         """A context manager that keeps calls to each stateful component on one replica, starting from `header`."""
@@ -137,7 +138,7 @@ class Router:
             raise ConfigError(problem) from None
 
     def _open_link(self) -> None:
-        from robinhood.control.link import open_link
+        from robinhood._control.connect import open_link
 
         with self._link_lock:
             if self._needs_link and self._fleet is not None:
@@ -158,7 +159,7 @@ class Router:
             return
         self._plan = advice.routing
         try:
-            routes = dict(decode(advice.routing, Plan).routes)
+            routes = dict(decode(advice.routing, RoutePlan).routes)
         except ValueError as error:
             self._complain(f"cannot follow the fleet's plan: {error}")
             return

@@ -11,8 +11,10 @@ except ModuleNotFoundError as error:
     raise
 
 from robinhood._errors import ConfigError
-from robinhood.routing import SESSION_HEADER, Replica, Router, _asyncio, _session, _threaded
-from robinhood.routing._attempt import Call
+from robinhood.routing import SESSION_HEADER, Replica, Router, _session
+from robinhood.routing._calls import threaded
+from robinhood.routing._calls.asyncio import run as run_on_loop
+from robinhood.routing._calls.attempt import Call
 
 __all__ = ["AsyncRoutingTransport", "RoutingTransport"]
 
@@ -84,7 +86,7 @@ class RoutingTransport(_Routing, httpx.BaseTransport):
                 response.close()
 
         try:
-            return _received(_threaded.run(call, send, _discard))
+            return _received(threaded.run(call, send, _discard))
         except _UnavailableError as error:
             return error.response
 
@@ -121,7 +123,7 @@ class AsyncRoutingTransport(_Routing, httpx.AsyncBaseTransport):
                 await response.aclose()
 
         try:
-            return _received(await _asyncio.run(call, send, _adiscard))
+            return _received(await run_on_loop(call, send, _adiscard))
         except _UnavailableError as error:
             return error.response
 

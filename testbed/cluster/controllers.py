@@ -4,7 +4,7 @@ from collections import defaultdict
 
 from prometheus_client.parser import text_string_to_metric_families
 
-from robinhood.control.status import BackendStatus, PartitionStatus, Status
+from robinhood._wire.status import BackendStatus, PartitionStatus, Status
 from testbed.live.deployment import Trial
 
 

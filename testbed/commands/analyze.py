@@ -27,10 +27,10 @@ def analyze(
     as_json: options.AsJson = False,
 ) -> None:
     """Find which backends block your slow requests, from traces that you already have."""
-    from testbed.explain.analysis import Analysis
-    from testbed.explain.changes import parse_changes
-    from testbed.explain.readers import read_traces
-    from testbed.explain.report import print_findings, render
+    from testbed.analyze.analysis import Analysis
+    from testbed.analyze.changes import parse_changes
+    from testbed.analyze.readers import read_traces
+    from testbed.analyze.report import print_findings, render
     from testbed.reports import output, terminal
 
     changes = parse_changes(what_if or ())

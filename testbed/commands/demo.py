@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from robinhood._config.parsing import one_of
 from testbed.commands import options
 
 
@@ -20,7 +21,7 @@ def demo(
     as_json: options.AsJson = False,
 ) -> None:
     """Watch a backend lose capacity, first behind a shared cache and then behind RobinHood. Under two minutes."""
-    from robinhood.control.policies import POLICIES
+    from robinhood._allocation.policies import POLICIES
     from testbed.live import checks, local
     from testbed.live.experiment import Experiment, live_workload, run_experiment
     from testbed.reports import output
@@ -31,7 +32,7 @@ def demo(
         store = "memcached" if checks.is_installed("memcached") else "memory"
         if store == "memory":
             typer.echo("memcached is not installed, so the demo uses the embedded store.", err=True)
-    store = options.one_of("--store", store, options.STORES)
+    store = one_of("--store", store, options.STORES)
     checks.require_store(store)
     with output.output_folder(out, "demo") as folder:
         workload = live_workload(find_scenario(LIBRARY / "demo.toml"), store, trace, memory_bytes)

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from robinhood._config.parsing import one_of
 from robinhood._errors import ConfigError
 from testbed.commands import options
 
@@ -33,7 +34,7 @@ def experiment(
 ) -> None:
     """Run a scenario on real processes under each policy in turn, and compare their tail latency."""
     from loadgen.site_settings import ROUTERS
-    from robinhood.control.policies import POLICIES
+    from robinhood._allocation.policies import POLICIES
     from testbed.live import checks, local
     from testbed.live.experiment import Experiment, live_workload, run_experiment
     from testbed.reports import output
@@ -52,7 +53,7 @@ def experiment(
         if not sites:
             raise ConfigError(f"--router: {settings.name} has no [sites] table, so there is nothing to route between")
         routers = options.several_of("--router", router, ROUTERS)
-    store = options.one_of("--store", store or settings.store, options.STORES)
+    store = one_of("--store", store or settings.store, options.STORES)
     workload = live_workload(settings, store, trace, options.memory_bytes(memory))
     plan = Experiment(workload=workload, store=store, policies=policies, routers=routers, seed=seed)
 

@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
+from robinhood._config.parsing import one_of
 from robinhood._errors import ConfigError
-from robinhood._settings import choose
 from robinhood._units import parse_size
 
 STORES = ("memcached", "memory", "redis")
@@ -29,13 +29,6 @@ Out = Annotated[
     Path | None, typer.Option(metavar="DIR", help="A new or empty folder for the results. Default: under results/.")
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON in place of the table.")]
-
-
-def one_of(option: str, text: str, choices: Iterable[str]) -> str:
-    try:
-        return choose(text, choices)
-    except ValueError as error:
-        raise ConfigError(f"{option}: {error}") from None
 
 
 def several_of(option: str, text: str, choices: Iterable[str]) -> list[str]:

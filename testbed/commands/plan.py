@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+from robinhood._config.parsing import one_of
 from robinhood._errors import ConfigError
 from robinhood._units import parse_duration
 from testbed.commands import options
@@ -33,14 +34,14 @@ def plan(
     """Find the least memory that meets an SLO, and write a configuration file with it."""
     from msgspec.structs import replace
 
-    from testbed.planning.configuration import CONFIG_FILE, configuration
-    from testbed.planning.planner import make_plan
-    from testbed.planning.report import print_plan, render
-    from testbed.planning.sources import load_subject
+    from testbed.plan.configuration import CONFIG_FILE, configuration
+    from testbed.plan.planner import make_plan
+    from testbed.plan.report import print_plan, render
+    from testbed.plan.sources import load_subject
     from testbed.reports import output, terminal
 
     slo_s = None if slo is None else _slo_s(slo)
-    store = None if store is None else options.one_of("--store", store, options.STORES)
+    store = None if store is None else one_of("--store", store, options.STORES)
     with output.output_folder(out, "plan") as folder:
         terminal.say(f"Reading {source}")
         subject = load_subject(source, scenario, store, slo_s, seed)

@@ -41,7 +41,7 @@ def simulate(
     as_json: options.AsJson = False,
 ) -> None:
     """Compare allocation policies on a simulated service. Try `robinhood simulate onerf`."""
-    from robinhood.control.policies import POLICIES
+    from robinhood._allocation.policies import POLICIES
     from testbed.reports import output
     from testbed.simulator.experiment import run_experiment
 

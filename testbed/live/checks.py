@@ -5,12 +5,12 @@ import shutil
 import psutil
 
 from loadgen.scenario import Scenario
+from robinhood._allocation.policies import POLICIES
+from robinhood._control.standalone.servers.base import CacheServer
+from robinhood._control.standalone.servers.memcached import Memcached
+from robinhood._control.standalone.servers.redis import Redis
 from robinhood._errors import ConfigError, ServiceError
 from robinhood._units import MB, format_size
-from robinhood.control.partitions.base import CacheServer
-from robinhood.control.partitions.memcached import Memcached
-from robinhood.control.partitions.redis import Redis
-from robinhood.control.policies import POLICIES
 from testbed.live.experiment import Experiment
 
 MAX_APP_SERVERS = 32

@@ -12,7 +12,7 @@ from msgspec import Struct, field
 from loadgen.samples import Requests
 from loadgen.scenario import Scenario
 from robinhood._errors import ServiceError
-from robinhood.control.status import Status
+from robinhood._wire.status import Status
 from testbed.results import Run, Spike
 
 

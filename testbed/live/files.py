@@ -5,7 +5,7 @@ from typing import Any
 import tomli_w
 
 from loadgen.scenario import MAX_OBJECT_BYTES, Scenario, to_table
-from robinhood.control.policies import POLICIES
+from robinhood._allocation.policies import POLICIES
 from testbed.live.deployment import Trial
 
 

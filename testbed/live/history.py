@@ -4,7 +4,7 @@ from collections import Counter, deque
 from collections.abc import Iterable, Mapping
 from statistics import fmean
 
-from robinhood.control.status import Status
+from robinhood._wire.status import Status
 from testbed.live.deployment import Reading, Vitals
 from testbed.live.validity import process_faults
 from testbed.results import Run, Scoring, Trends

@@ -10,9 +10,9 @@ import tomli_w
 
 from loadgen.scenario import Scenario
 from robinhood._config import load_config
+from robinhood._control.status_client import fetch_status
 from robinhood._errors import ServiceError
-from robinhood.control.inquiry import fetch_status
-from robinhood.control.status import Status
+from robinhood._wire.status import Status
 from testbed.live.deployment import Trial
 from testbed.live.files import scenario_toml
 from testbed.live.processes import Processes, python_module

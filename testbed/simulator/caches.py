@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from loadgen.scenario import Scenario
 from loadgen.stream import Op
-from robinhood.control.partitions import slabs
-from robinhood.stores.memory import ENTRY_OVERHEAD_BYTES
+from robinhood._control.standalone.servers import slabs
+from robinhood._stores.memory import ENTRY_OVERHEAD_BYTES
 from testbed.simulator import lru
 from testbed.simulator.batches import SERVER_SALT
 from testbed.simulator.compiled import kernel, step

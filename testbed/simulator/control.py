@@ -10,16 +10,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loadgen.scenario import Scenario
+from robinhood._allocation import counting
+from robinhood._allocation.policies import POLICIES
+from robinhood._allocation.policies.base import PartitionState, Policy, Round
+from robinhood._allocation.policies.static import Static
+from robinhood._allocation.shadow import SHADOW_SHARE
 from robinhood._config.layout import SHARED_PARTITION
+from robinhood._control import budget
+from robinhood._control.standalone.servers import slabs
 from robinhood._errors import ConfigError
 from robinhood._units import MB, format_size
-from robinhood._wire import Counts, Traffic
-from robinhood.control import budget, counting
-from robinhood.control.partitions import slabs
-from robinhood.control.policies import POLICIES
-from robinhood.control.policies.base import Partition, Policy, Round
-from robinhood.control.policies.static import Static
-from robinhood.control.shadow import SHADOW_SHARE
+from robinhood._wire.reports import Counts, Traffic
 from testbed.simulator.caches import Caches
 from testbed.simulator.tally import Tally
 
@@ -110,7 +111,7 @@ class Controllers:
                 floor = min(share, slabs.floor_bytes(classes[server][column]) if caches.paged else self._least_bytes)
                 filled, local = min(used[server][column], share), Traffic(*lookups[server][column])
                 partitions.append(
-                    Partition(name, share, filled, floor, math.inf, blocking[column], local, fleet[column])
+                    PartitionState(name, share, filled, floor, math.inf, blocking[column], local, fleet[column])
                 )
             decision = policy.decide(
                 Round(

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loadgen.scenario import Scenario
-from robinhood._wire import Counts
-from robinhood.control.policies import POLICIES
+from robinhood._allocation.policies import POLICIES
+from robinhood._wire.reports import Counts
 from testbed.conditions import scoring_of
 from testbed.results import Run, Trends, score
 from testbed.simulator.batches import BATCH, Batches

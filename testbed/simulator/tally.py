@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loadgen.scenario import Scenario
-from robinhood import _wire
+from robinhood._wire import reports as wire
 from testbed.results import Histograms
 from testbed.simulator.compiled import allocating_kernel, step
 
@@ -18,9 +18,9 @@ HITS, MISSES, SHADOW_HITS = range(3)
 _BUCKETS_PER_DOUBLING = 32
 _FASTEST_S = 30e-6
 _BUCKETS = 26 * _BUCKETS_PER_DOUBLING
-_LOAD_BUCKETS = _wire.latency_bucket(_wire.MAX_LATENCY_US) + 1
+_LOAD_BUCKETS = wire.latency_bucket(wire.MAX_LATENCY_US) + 1
 
-_pack_report, _latency_bucket = step(_wire.pack_report), step(_wire.latency_bucket)
+_pack_report, _latency_bucket = step(wire.pack_report), step(wire.latency_bucket)
 
 
 class Tally(NamedTuple):

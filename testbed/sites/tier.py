@@ -14,9 +14,9 @@ from starlette.responses import Response
 from loadgen.scenario import Scenario
 from loadgen.site_settings import LOGIC, ROUTERS, SitesSettings
 from robinhood._config import load_config
+from robinhood._config.parsing import one_of
 from robinhood._errors import ConfigError
 from robinhood.routing import Replica, Router
-from testbed.commands.options import one_of
 from testbed.live.serving import json_response
 from testbed.sites.baselines import LeastLoaded, Nearest, Redirect
 

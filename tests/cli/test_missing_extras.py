@@ -5,7 +5,7 @@ import pytest
 
 
 def run_without(module, *arguments, cwd):
-    code = f"import sys; sys.modules[{module!r}] = None; from robinhood._cli import main; main()"
+    code = f"import sys; sys.modules[{module!r}] = None; from robinhood._cli.main import main; main()"
     return subprocess.run([sys.executable, "-c", code, *arguments], cwd=cwd, capture_output=True, text=True)
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from robinhood import AsyncCache, Cache
 from robinhood._client import core
-from robinhood._wire import Advice
+from robinhood._wire.reports import Advice
 from tests.support import servers
 from tests.support.clients import Blocking, LoopThread
 
@@ -91,10 +91,13 @@ def advance(monkeypatch):
     """Moves on the clock by which entries and leases expire."""
     import time
 
-    from robinhood._client import filling, flights, loading, lookup, refresh, skimming, state, writes
+    from robinhood._client.backend import flights, state
+    from robinhood._client.entries import fast_hits
+    from robinhood._client.read import load, lookup, refresh, single_flight
+    from robinhood._client.write import operations
 
     ahead_s = [0.0]
-    for module in (filling, flights, loading, lookup, refresh, skimming, state, writes):
+    for module in (single_flight, flights, load, lookup, refresh, fast_hits, state, operations):
         monkeypatch.setattr(module, "time", lambda: time.time() + sum(ahead_s))
     return ahead_s.append
 

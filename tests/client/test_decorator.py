@@ -21,8 +21,8 @@ from hypothesis import strategies as st
 from werkzeug.datastructures import MultiDict
 
 from robinhood import AsyncCache, Cache, ConfigError, UnstableKeyError
-from robinhood._client.forms import stable_form
-from robinhood._client.keys import Namer, is_stored_key
+from robinhood._client.keys.canonical import stable_form
+from robinhood._client.keys.store_keys import Namer, is_stored_key
 
 Point = collections.namedtuple("Point", "x y")
 Colour = enum.StrEnum("Colour", "red")

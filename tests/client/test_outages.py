@@ -9,7 +9,7 @@ import pytest
 
 from robinhood import AsyncCache, Cache
 from robinhood._config import layout, load_config
-from robinhood.stores import breaker
+from robinhood._stores import breaker
 from tests.support import servers
 from tests.support.clients import Blocking, Loader, doubles, never, waiters
 from tests.support.waiting import eventually

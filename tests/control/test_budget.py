@@ -4,11 +4,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from robinhood._allocation.policies import POLICIES
+from robinhood._allocation.policies.base import PartitionState, Round
+from robinhood._control import budget
+from robinhood._control.standalone.servers import slabs
 from robinhood._units import MB
-from robinhood.control import budget
-from robinhood.control.partitions import slabs
-from robinhood.control.policies import POLICIES
-from robinhood.control.policies.base import Partition, Round
 
 FREE = (0, math.inf)
 sizes = st.integers(0, 10**10)
@@ -56,7 +56,7 @@ def test_a_limit_that_hovers_moves_no_page():
 def test_steps_far_smaller_than_a_page_add_up():
     policy, limits, pages = POLICIES["robinhood"](), {"a": 12.0 * MB, "b": 12.0 * MB}, {}
     for _ in range(20):
-        partitions = [Partition(name, size, size, blocking=10 * (name == "a")) for name, size in limits.items()]
+        partitions = [PartitionState(name, size, size, blocking=10 * (name == "a")) for name, size in limits.items()]
         limits = policy.decide(Round(partitions, interval_s=5, requests=1000)).limits
         pages = budget.whole_pages(limits, pages, MB)
     assert pages == {"a": 14 * MB, "b": 10 * MB}

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from robinhood._config import layout
-from robinhood._wire import WorkerReport
-from robinhood.control import frames
+from robinhood._wire import frames
+from robinhood._wire.reports import WorkerReport
 from tests.support.controller import ControllerProcess, Worker
 from tests.support.rbc import RbcServer, blocked_by, worker_report
 from tests.support.waiting import eventually
@@ -26,7 +26,7 @@ def test_frames_survive_being_cut_anywhere(payloads, piece):
 
 
 def test_a_worker_loads_nothing_heavy():
-    script = "import sys, robinhood.control.link; print(*sys.modules)"
+    script = "import sys, robinhood._control.connect; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
     assert not {"grpc", "structlog", "prometheus_client", "redis", "numpy", "rich"} & set(loaded)
 
@@ -77,7 +77,7 @@ def test_unreadable_messages_are_refused_with_a_reason_and_harm_nobody_else(shor
                 (answer,) = frames.FrameReader(frames.FROM_CONTROLLER).feed(peer.recv(1000))
             assert reason in answer.reason
         eventually(lambda: worker.advice.rbc_shares == {"b": 1})
-        assert worker.link.status().backends["b"].rbc_share == 1
+        assert controller.status().backends["b"].rbc_share == 1
 
 
 def test_a_controller_counts_for_itself_while_the_rbc_server_is_away(short_dir):

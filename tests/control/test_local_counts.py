@@ -2,15 +2,15 @@ import random
 
 import pytest
 
-from robinhood._wire import Access, WorkerReport, pack_report
-from robinhood.control.counting import DEFAULT_BAND, MAX_WINDOW_S
-from robinhood.control.shadow import SHADOW_SHARE, START_KEY_RATE, ShadowQueues
-from robinhood.control.tally import Tally
+from robinhood._allocation.counting import DEFAULT_BAND, MAX_WINDOW_S
+from robinhood._allocation.shadow import SHADOW_SHARE, START_KEY_RATE, ShadowQueues
+from robinhood._control.local_counts import LocalCounts
+from robinhood._wire.reports import Access, WorkerReport, pack_report
 from tests.support.rbc import blocked_by, worker_report
 
 
 def test_workers_that_number_their_backends_differently_are_counted_together():
-    tally = Tally(5, DEFAULT_BAND)
+    tally = LocalCounts(5, DEFAULT_BAND)
     tally.add(worker_report(blocked_by("a")), 0)
     tally.add(worker_report(blocked_by("b")), 1)
     counts = tally.counts(2)
@@ -18,7 +18,7 @@ def test_workers_that_number_their_backends_differently_are_counted_together():
 
 
 def test_old_reports_count_only_while_new_ones_are_few():
-    tally = Tally(5, DEFAULT_BAND)
+    tally = LocalCounts(5, DEFAULT_BAND)
     tally.add(worker_report(blocked_by("old")), 0)
     assert tally.counts(60).shares == {"old": 1}
     tally.add(worker_report(blocked_by("new", slow_ms=50)), 60)
@@ -27,7 +27,7 @@ def test_old_reports_count_only_while_new_ones_are_few():
 
 
 def test_a_flood_is_sampled_without_bias():
-    rng, tally = random.Random(1), Tally(5, DEFAULT_BAND)
+    rng, tally = random.Random(1), LocalCounts(5, DEFAULT_BAND)
     for _ in range(100):
         tally.add(worker_report([(rng.uniform(0, 100), rng.choice("aaab")) for _ in range(997)]), 0)
     counts = tally.counts(1)
@@ -37,7 +37,7 @@ def test_a_flood_is_sampled_without_bias():
 
 
 def test_a_report_that_blames_an_unlisted_backend_blames_nobody():
-    tally = Tally(5, DEFAULT_BAND)
+    tally = LocalCounts(5, DEFAULT_BAND)
     tally.add(WorkerReport(["a"], pack_report(1000, 7).to_bytes(8, "little") * 100 + b"odd"), 0)
     counts = tally.counts(1)
     assert (counts.requests, counts.blocking) == (100, {})

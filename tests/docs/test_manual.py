@@ -10,7 +10,7 @@ import msgspec
 import pytest
 
 from robinhood._config import BackendConfig, Config, build_config
-from robinhood._settings import Settings
+from robinhood._config.parsing import Settings
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from robinhood.eviction import EVICTIONS
+from robinhood._eviction import EVICTIONS
 
 
 def replay(policy, keys):

@@ -10,15 +10,15 @@ import structlog
 
 from loadgen.samples import SampleReader
 from loadgen.scenario import load_scenario
-from robinhood._client import notices
-from robinhood._client.entries import Codec
-from robinhood._client.functions import CallForms
-from robinhood._client.keys import Namer, tag_key
+from robinhood._client.entries.codec import Codec
+from robinhood._client.keys.calls import CallForms
+from robinhood._client.keys.store_keys import Namer, tag_key
+from robinhood._client.write import notices
 from robinhood._config import load_config
 from robinhood._config.client import ClientConfig
+from robinhood._control.standalone.servers import saved_sizes
 from robinhood._units import MB
-from robinhood.control.partitions import remembered
-from robinhood.control.recording import read_recording
+from robinhood._wire.recording import read_recording
 from testbed.results import load_result
 
 V1 = Path(__file__).with_name("v1")
@@ -102,4 +102,4 @@ def test_raw_samples():
 
 
 def test_the_sizes_that_a_controller_remembers():
-    assert remembered.load(str(V1), structlog.get_logger()).limits == {"ads": 16 * MB}
+    assert saved_sizes.load(str(V1), structlog.get_logger()).limits == {"ads": 16 * MB}

@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import pytest
 
 from robinhood import Cache
-from robinhood._wire import Advice
+from robinhood._wire.reports import Advice
 
 
 @pytest.fixture
@@ -11,7 +11,7 @@ def timelines():
     """Gives a cache's finished requests. Its link is replaced, so that no controller takes them first."""
 
     def watch(cache):
-        recorder = cache._core.running()
+        recorder = cache._core.context.running()
         cache._core.link.close()
         cache._core.link = SimpleNamespace(add_backend=lambda _: None, close=lambda: None)
         recorder.advise(Advice(timeline_rate=1.0))

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 
 from rbc_server.registry import Registry
 from rbc_server.ring import Ring, Window
-from robinhood._wire import Traffic, WorkerReport, pack_report
-from robinhood.control import counting
-from robinhood.control.rpc import rbc_pb2 as pb
-from robinhood.control.rpc.encoding import decode_counts, encode_batches
+from robinhood._allocation import counting
+from robinhood._rpc import rbc_pb2 as pb
+from robinhood._rpc.encoding import decode_counts, encode_batches
+from robinhood._wire.reports import Traffic, WorkerReport, pack_report
 from tests.support.rbc import batch, blocked_by, sender, worker_report
 
 

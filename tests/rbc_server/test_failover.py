@@ -1,6 +1,6 @@
 from structlog.testing import capture_logs
 
-from robinhood._wire import WorkerReport
+from robinhood._wire.reports import WorkerReport
 from tests.support.rbc import RbcServer, blocked_by, rbc_client, worker_report
 from tests.support.waiting import eventually
 

@@ -12,10 +12,10 @@ from rbc_server.registry import Registry
 from rbc_server.slow_requests import KEPT_PER_BACKEND, SlowRequests
 from rbc_server.snapshot import snapshot
 from robinhood._config.names import MAX_BACKENDS
-from robinhood._wire import QuerySpan, Timeline, Traffic, WorkerReport
-from robinhood.control.rpc import protocol
-from robinhood.control.rpc import rbc_pb2 as pb
-from robinhood.control.rpc.encoding import encode_batches
+from robinhood._rpc import protocol
+from robinhood._rpc import rbc_pb2 as pb
+from robinhood._rpc.encoding import encode_batches
+from robinhood._wire.reports import QuerySpan, Timeline, Traffic, WorkerReport
 from tests.support.rbc import batch, blocked_by, packed, sender, worker_report
 
 TOO_MANY_NAMES = [f"b{n}" for n in range(MAX_BACKENDS + 1)]

@@ -5,11 +5,11 @@ from pathlib import Path
 import pytest
 from prometheus_client import generate_latest
 
+from robinhood._control.standalone.metrics import StatusMetrics
 from robinhood._units import MB
-from robinhood._wire import Traffic
-from robinhood.control.metrics import StatusMetrics
-from robinhood.control.rpc import messages
-from robinhood.control.status import Status
+from robinhood._wire.reports import Traffic
+from robinhood._wire.round_summary import PartitionSummary, RoundSummary
+from robinhood._wire.status import Status
 from tests.support.rbc import blocked_by, rbc_client, worker_report
 from tests.support.waiting import eventually
 
@@ -28,9 +28,9 @@ def families(text):
 
 
 def test_metrics_show_the_fleet_and_pass_promtool(server, app):
-    partition = messages.PartitionStatus("ads", (AWKWARD,), MB, MB, MB, futile=True)
+    partition = PartitionSummary("ads", (AWKWARD,), MB, MB, MB, futile=True)
     with rbc_client(server, app=app, slo="150ms") as client:
-        client.publish(messages.Status((partition,), "a reason"))
+        client.publish(RoundSummary((partition,), "a reason"))
         client.send([worker_report(blocked_by(AWKWARD), traffic={AWKWARD: Traffic(hits=1, misses=3)}, dropped=7)])
     eventually(lambda: server.metric("robinhood_fleet_rbc_share", app=app, backend=AWKWARD) == 1)
     assert server.metric("robinhood_fleet_p99_seconds", app=app) == pytest.approx(0.1, abs=0.001)

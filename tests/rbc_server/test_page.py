@@ -9,8 +9,8 @@ from selenium.webdriver.common.by import By
 from selenium.webdriver.support.select import Select
 
 from robinhood._units import MB
-from robinhood._wire import QuerySpan, Timeline, Traffic
-from robinhood.control.rpc.messages import PartitionStatus, Status
+from robinhood._wire.reports import QuerySpan, Timeline, Traffic
+from robinhood._wire.round_summary import PartitionSummary, RoundSummary
 from tests.support.rbc import RbcServer, blocked_by, rbc_client, route_report, worker_report
 from tests.support.waiting import eventually
 
@@ -39,10 +39,10 @@ def report_a_spike(client, backend, endpoint="/product"):
     traffic = {backend: Traffic(hits=30, misses=70), "users": Traffic(hits=99, misses=1)}
     client.send([worker_report(blocked_by(backend, slow_ms=200), traffic=traffic, timelines=[slow])])
     partitions = (
-        PartitionStatus(backend, (backend,), 48 * MB, 47 * MB, 49 * MB, futile=True),
-        PartitionStatus("users", ("users",), 16 * MB, 8 * MB, 15 * MB),
+        PartitionSummary(backend, (backend,), 48 * MB, 47 * MB, 49 * MB, futile=True),
+        PartitionSummary("users", ("users",), 16 * MB, 8 * MB, 15 * MB),
     )
-    client.publish(Status(partitions, f"{backend} has 100% of the blocking count", moved_bytes=MB))
+    client.publish(RoundSummary(partitions, f"{backend} has 100% of the blocking count", moved_bytes=MB))
 
 
 def test_the_page_follows_a_spike_and_loads_nothing_from_outside(browser, server, app):

@@ -2,16 +2,16 @@
 
 import grpc
 
-from robinhood._wire import WorkerReport
-from robinhood.control.rpc import protocol
-from robinhood.control.rpc import rbc_pb2 as pb
-from robinhood.routing._messages import Plan, decode
+from robinhood._rpc import protocol
+from robinhood._rpc import rbc_pb2 as pb
+from robinhood._wire.reports import WorkerReport
+from robinhood.routing._messages import RoutePlan, decode
 from tests.support.rbc import RbcServer, rbc_client, route_report, sender
 from tests.support.waiting import eventually
 
 
 def components(plans):
-    return {component for plan in plans for (_, _, component), _ in decode(plan, Plan).routes}
+    return {component for plan in plans for (_, _, component), _ in decode(plan, RoutePlan).routes}
 
 
 def test_plans_are_pushed_to_the_applications_own_controllers(server, app):

@@ -11,8 +11,8 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 from rbc_server.server import Options, serve
 from robinhood._config.control import SecurityConfig
 from robinhood._errors import ConfigError
-from robinhood.control.rpc import protocol
-from robinhood.control.rpc.credentials import read_credentials
+from robinhood._rpc import protocol
+from robinhood._rpc.credentials import read_credentials
 from tests.support.rbc import COMMAND, RbcServer, rbc_client
 from tests.support.waiting import eventually
 

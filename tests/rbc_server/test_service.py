@@ -7,9 +7,9 @@ import grpc
 import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
-from robinhood._wire import Traffic, WorkerReport
-from robinhood.control.rpc import protocol
-from robinhood.control.rpc import rbc_pb2 as pb
+from robinhood._rpc import protocol
+from robinhood._rpc import rbc_pb2 as pb
+from robinhood._wire.reports import Traffic, WorkerReport
 from tests.support.rbc import COMMAND, RbcServer, batch, blocked_by, rbc_client, worker_report
 from tests.support.waiting import eventually
 

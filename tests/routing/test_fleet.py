@@ -4,9 +4,9 @@ from contextlib import ExitStack, suppress
 
 import pytest
 
-from robinhood._wire import Advice
+from robinhood._wire.reports import Advice
 from robinhood.routing import Router
-from robinhood.routing._messages import Plan, Route, encode
+from robinhood.routing._messages import Route, RoutePlan, encode
 from tests.support.controller import ControllerProcess
 from tests.support.rbc import RbcServer
 from tests.support.waiting import eventually
@@ -53,7 +53,7 @@ def test_one_routers_measurements_move_another_which_carries_on_alone_without_th
 
 @pytest.mark.parametrize(
     "plan",
-    [b"\x01junk", b"\x02", encode(Plan(1, [(("", "east", "db"), Route({"not configured": 1.0}))]))],
+    [b"\x01junk", b"\x02", encode(RoutePlan(1, [(("", "east", "db"), Route({"not configured": 1.0}))]))],
     ids=["malformed", "newer", "foreign"],
 )
 def test_a_plan_that_cannot_be_used_changes_nothing(make_router, plan):
@@ -63,7 +63,10 @@ def test_a_plan_that_cannot_be_used_changes_nothing(make_router, plan):
 
 
 def test_a_plan_that_is_only_repeated_runs_out(make_router):
-    router, advice = make_router("100ms"), Advice(routing=encode(Plan(1, [(("", "east", "db"), Route({"west": 1.0}))])))
+    router, advice = (
+        make_router("100ms"),
+        Advice(routing=encode(RoutePlan(1, [(("", "east", "db"), Route({"west": 1.0}))]))),
+    )
     router._advise(advice)
     assert share(router, "west") == 1
 

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from robinhood.eviction import EVICTIONS
-from robinhood.stores.base import Outcome, Write, finish
-from robinhood.stores.memory import ENTRY_OVERHEAD_BYTES, MemoryStore
+from robinhood._eviction import EVICTIONS
+from robinhood._stores.base import Outcome, Write, run_sync
+from robinhood._stores.memory import ENTRY_OVERHEAD_BYTES, MemoryStore
 
 KEYS = [bytes([letter]) for letter in b"abcdefgh"]
 STEPS = st.lists(st.tuples(st.sampled_from(["set", "delete", "resize"]), st.sampled_from(KEYS), st.integers(0, 3000)))
@@ -24,7 +24,7 @@ def test_a_partition_holds_the_last_values_within_its_limit(eviction, steps):
             store.resize("p", size)
         else:
             last[key] = b"x" * (size // 4) if action == "set" else None
-            finish(partition.set([Write(key, last[key], 600)]))
+            run_sync(partition.set([Write(key, last[key], 600)]))
         found, (limit_bytes, used_bytes) = partition.ask(KEYS), store.sizes()["p"]
         assert found.items() <= last.items()
         assert sum(1 + len(data) + ENTRY_OVERHEAD_BYTES for data in found.values()) == used_bytes <= limit_bytes
@@ -33,10 +33,10 @@ def test_a_partition_holds_the_last_values_within_its_limit(eviction, steps):
 def test_pinned_writes_are_free_and_expired_entries_give_their_memory_back():
     store = MemoryStore()
     partition = store.partition("p")
-    outcomes = finish(partition.set([Write(b"a", b"1", 600, pinned=True), Write(b"b", b"1", 600)]))
+    outcomes = run_sync(partition.set([Write(b"a", b"1", 600, pinned=True), Write(b"b", b"1", 600)]))
     assert (outcomes, store.sizes()) == ([Outcome.STORED, Outcome.FAILED], {})
     store.resize("p", 1000)
-    finish(partition.set([Write(b"b", b"1", 0)]))
+    run_sync(partition.set([Write(b"b", b"1", 0)]))
     assert (partition.ask([b"a", b"b"]), store.sizes()) == ({b"a": b"1"}, {"p": (1000, 0)})
 
 
@@ -47,7 +47,7 @@ def test_the_charge_is_close_to_the_memory_really_used(eviction):
     tracemalloc.start()
     try:
         for _ in range(60):
-            finish(store.partition("p").set([Write(os.urandom(20), os.urandom(200), 600) for _ in range(100)]))
+            run_sync(store.partition("p").set([Write(os.urandom(20), os.urandom(200), 600) for _ in range(100)]))
         traced_bytes = tracemalloc.get_traced_memory()[0]
     finally:
         tracemalloc.stop()

@@ -2,9 +2,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from robinhood.stores.memcached import Memcached
-from robinhood.stores.protocol import Lines, ProtocolError
-from robinhood.stores.redis import Redis
+from robinhood._stores.memcached import Memcached
+from robinhood._stores.protocol import Lines, ProtocolError
+from robinhood._stores.redis import Redis
 
 KEYS = [b"a", b"b", b"c"]
 TRICKY = st.lists(st.sampled_from([b"\r\n", b"END\r\n", b"VALUE b 0 1\r\n", b"$-1\r\n", b"x"])).map(b"".join)

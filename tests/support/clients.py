@@ -102,6 +102,6 @@ def never(key):
 
 def waiters():
     """How many callers in this process are waiting for another's load."""
-    from robinhood._client.flights import _flights
+    from robinhood._client.backend.flights import _flights
 
     return sum(len(flight.waiters) for flight in list(_flights.values()))

@@ -4,7 +4,6 @@ import json
 import os
 import signal
 import subprocess
-import sys
 from contextlib import closing, suppress
 from pathlib import Path
 
@@ -13,18 +12,13 @@ from pymemcache.client.base import Client
 
 from robinhood._config import load_config
 from robinhood._config.names import split_host_port
+from robinhood._control.connect import open_link
+from robinhood._control.status_client import fetch_status
 from robinhood._errors import ServiceError
-from robinhood._wire import Advice, Traffic, latency_bucket
-from robinhood.control.inquiry import fetch_status
-from robinhood.control.link import open_link
+from robinhood._wire.reports import Advice, Traffic, latency_bucket
+from tests.support.command import ROBINHOOD
 from tests.support.rbc import blocked_by, worker_report
 from tests.support.waiting import eventually
-
-ROBINHOOD = str(Path(sys.executable).with_name("robinhood"))
-
-
-def robinhood(*arguments, **options):
-    return subprocess.run([ROBINHOOD, *map(str, arguments)], capture_output=True, text=True, timeout=120, **options)
 
 
 class ControllerProcess:
@@ -61,7 +55,7 @@ class ControllerProcess:
                 [ROBINHOOD, "controller", "--config", self.file], stderr=log, start_new_session=True
             )
         self.started.append(self.process)
-        eventually(lambda: self.process.poll() is not None or self._answers(), timeout_s=90)
+        eventually(lambda: self.process.poll() is not None or self.answers(), timeout_s=90)
         assert self.process.poll() is None, self.log.read_text()
 
     def stop(self, how=signal.SIGTERM):
@@ -90,7 +84,7 @@ class ControllerProcess:
         folder = os.path.realpath(self.config.runtime_dir)
         return {process.pid for process in psutil.process_iter(["cwd"]) if process.info["cwd"] == folder}
 
-    def _answers(self):
+    def answers(self):
         with suppress(ServiceError):
             return self.status()
 
@@ -107,6 +101,10 @@ class Worker:
 
     def __exit__(self, *_):
         self.link.close()
+
+    def status(self):
+        """Of an embedded controller."""
+        return self.link._controller.status()
 
     def _collect(self):
         if self.queued:

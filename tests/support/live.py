@@ -1,13 +1,8 @@
-"""Small scenarios for live tests, and the `robinhood` command."""
-
-import subprocess
-import sys
+"""Small scenarios for live tests."""
 
 import tomli_w
 
 from loadgen.scenario import from_table
-
-ROBINHOOD = [sys.executable, "-m", "robinhood"]
 
 
 def small_table(**changes):
@@ -26,7 +21,3 @@ def write_scenario(folder, **changes):
     path = folder / "small.toml"
     path.write_text(tomli_w.dumps(small_table(**changes)), encoding="utf-8")
     return path
-
-
-def robinhood(*arguments, cwd, **options):
-    return subprocess.run([*ROBINHOOD, *map(str, arguments)], cwd=cwd, capture_output=True, text=True, **options)

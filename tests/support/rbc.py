@@ -1,23 +1,22 @@
 """A real RBC server, and the messages that tests send it."""
 
 import socket
-import sys
 from array import array
 from contextlib import closing, suppress
-from pathlib import Path
 
 import httpx
 from prometheus_client.parser import text_string_to_metric_families
 
 from robinhood._config import build_config
-from robinhood._wire import WorkerReport, pack_report
-from robinhood.control.rpc import rbc_pb2 as pb
-from robinhood.control.rpc.client import RbcClient
-from robinhood.routing._messages import Measurement, Report, Tally, encode
+from robinhood._rpc import rbc_pb2 as pb
+from robinhood._rpc.client import RbcClient
+from robinhood._wire.reports import WorkerReport, pack_report
+from robinhood.routing._messages import Measurement, ReplicaTally, Report, encode
+from tests.support.command import ROBINHOOD
 from tests.support.servers import Server, accepts, free_port
 from tests.support.waiting import eventually
 
-COMMAND = [str(Path(sys.executable).with_name("robinhood")), "rbc-server"]
+COMMAND = [ROBINHOOD, "rbc-server"]
 
 
 class RbcServer(Server):
@@ -78,5 +77,5 @@ def batch(requests, server_id="web-1", **terms):
 
 
 def route_report(component):
-    tallies = [Tally("near", "east", sent=50, finished=50, total_s=0.25), Tally("far", "west")]
+    tallies = [ReplicaTally("near", "east", sent=50, finished=50, total_s=0.25), ReplicaTally("far", "west")]
     return WorkerReport(routing=encode(Report(1, 0.2, [Measurement("", "east", component, 0.2, tallies, calls=50)])))

@@ -7,11 +7,11 @@ import random
 from collections import Counter, namedtuple
 
 from loadgen.queueing import serve, work_s
+from robinhood._config.parsing import build
 from robinhood._config.routing import RoutingConfig
-from robinhood._settings import build
-from robinhood.routing._coordinator import Coordinator
-from robinhood.routing._dispatcher import Dispatcher
-from robinhood.routing._messages import Plan, Report, decode, encode
+from robinhood.routing._calls.dispatcher import Dispatcher
+from robinhood.routing._messages import Report, RoutePlan, decode, encode
+from robinhood.routing._planning.coordinator import Coordinator
 
 TIMEOUT_S = 5.0
 TICK_S = 0.25
@@ -152,7 +152,7 @@ class Service:
             yield TICK_S
             plan = self._coordinator.plan(self.now_s)
             if self.central and plan and plan != self._plan:
-                self._plan, routes = plan, dict(decode(plan, Plan).routes)
+                self._plan, routes = plan, dict(decode(plan, RoutePlan).routes)
                 for router in itertools.chain(*self._routers.values()):
                     for dispatcher in router.values():
                         if dispatcher.hop in routes:

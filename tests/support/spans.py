@@ -3,9 +3,9 @@
 import json
 from typing import NamedTuple
 
-from testbed.explain.analysis import Analysis
-from testbed.explain.changes import parse_changes
-from testbed.explain.readers import read_traces
+from testbed.analyze.analysis import Analysis
+from testbed.analyze.changes import parse_changes
+from testbed.analyze.readers import read_traces
 
 EPOCH_US = 1_700_000_000_000_000
 

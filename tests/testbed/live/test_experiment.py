@@ -17,7 +17,8 @@ from loadgen.workload import Generated
 from testbed.commands.demo import demo
 from testbed.results import load_result
 from testbed.scenarios import find_scenario
-from tests.support.live import ROBINHOOD, robinhood, small_scenario, small_table, write_scenario
+from tests.support.command import ROBINHOOD, robinhood
+from tests.support.live import small_scenario, small_table, write_scenario
 from tests.support.waiting import eventually
 
 RUN_FIELDS = {"policy", "slo_violation_pct", "max_p99_ms", "median_p99_ms", "spike_p90_ms", "spike_p99_ms"}
@@ -76,7 +77,7 @@ def test_without_memcached_the_demo_says_so_and_replays_a_trace_on_the_embedded_
 def running(folder):
     """An experiment under load, and all its processes. Afterwards none may be left, nor their scratch folder."""
     scenario = write_scenario(folder, duration="10min", rate=5, backends={"kv": {"keys": 10}})
-    command = [*ROBINHOOD, "experiment", scenario, "--policy", "shared", "--out", "out"]
+    command = [ROBINHOOD, "experiment", scenario, "--policy", "shared", "--out", "out"]
     with subprocess.Popen(command, cwd=folder, stderr=subprocess.PIPE, text=True, process_group=0) as runner:
         try:
             samples = folder / "out/shared/samples.csv"

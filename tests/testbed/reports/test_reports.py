@@ -12,7 +12,7 @@ from testbed.reports.document import render
 from testbed.reports.output import output_folder
 from testbed.reports.terminal import print_result, progress
 from testbed.results import Result, Samples, Scoring, Spike, Trends, save_result, score
-from tests.support.live import robinhood
+from tests.support.command import robinhood
 
 AWKWARD = ["<script>x</script>", "$a^$", "[/bold]", "_hidden", "数据"]
 

@@ -14,11 +14,11 @@ from loadgen.replay import Replay
 from loadgen.trace import write_trace
 from loadgen.workload import Generated
 from robinhood import Cache
+from robinhood._allocation.blame import blame
+from robinhood._eviction.lru import Lru
+from robinhood._stores.memory import ENTRY_OVERHEAD_BYTES
 from robinhood._units import MB
-from robinhood._wire import BACKEND_MASK, BACKEND_SHIFT, LATENCY_SHIFT
-from robinhood.control.blame import blame
-from robinhood.eviction.lru import Lru
-from robinhood.stores.memory import ENTRY_OVERHEAD_BYTES
+from robinhood._wire.reports import BACKEND_MASK, BACKEND_SHIFT, LATENCY_SHIFT
 from testbed.simulator import lru, simulate
 from testbed.simulator.batches import batches_of
 from testbed.simulator.caches import CLIENT_OVERHEAD_BYTES, Caches

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from tests.support.live import robinhood
+from tests.support.command import robinhood
 
 SCENARIO = 'rate = 100\nduration = 20\nmemory = "32MB"\n[backends.a]\nbatch = 3\n[backends."<b>"]\nrequests = 0.5\n'
 

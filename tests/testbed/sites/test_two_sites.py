@@ -5,7 +5,8 @@ import pytest
 from loadgen.scenario import from_table
 from robinhood._errors import ConfigError
 from testbed.scenarios import find_scenario
-from tests.support.live import robinhood, small_table, write_scenario
+from tests.support.command import robinhood
+from tests.support.live import small_table, write_scenario
 
 LOSS = {"backend": "kv", "start": "1.5s", "hold": "10s"}
 

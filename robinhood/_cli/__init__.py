@@ -1,0 +1,1 @@
+"""The `robinhood` command, and the subcommands that talk to a controller: `controller`, `status` and `record`."""

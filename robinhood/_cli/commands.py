@@ -1,0 +1,73 @@
+"""`robinhood controller`, `robinhood status` and `robinhood record`."""
+
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from robinhood._errors import ConfigError
+from robinhood._units import parse_duration, parse_share
+
+_ConfigFile = Annotated[Path, typer.Option(metavar="FILE", help="The configuration that the application uses.")]
+_DEFAULT_CONFIG = Path("robinhood.toml")
+
+
+def controller(config: _ConfigFile = _DEFAULT_CONFIG) -> None:
+    """Run this app server's cache partitions, and move memory between them."""
+    from robinhood._config import load_config
+    from robinhood._control.logs import configure_service_logging
+    from robinhood._control.standalone import service
+
+    configure_service_logging()
+    settings = load_config(config)
+    try:
+        service.run(settings)
+    except ConfigError as error:
+        raise ConfigError(f"{config}: {error}") from None
+
+
+def status(
+    config: _ConfigFile = _DEFAULT_CONFIG,
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")] = False,
+) -> None:
+    """Show each backend's memory, hit ratio and share of the slow requests."""
+    import msgspec
+
+    from robinhood._config import load_config
+    from robinhood._control.status_client import fetch_status
+
+    current = fetch_status(load_config(config))
+    if as_json:
+        sys.stdout.buffer.write(msgspec.json.format(msgspec.json.encode(current)) + b"\n")
+        return
+    from robinhood._cli.status_table import print_status
+
+    print_status(current)
+
+
+def record(
+    output: Annotated[Path, typer.Argument(metavar="OUTPUT", help="A new file. One named .gz or .xz is compressed.")],
+    config: _ConfigFile = _DEFAULT_CONFIG,
+    duration: Annotated[str, typer.Option(metavar="TIME", help="How long to record. Ctrl-C ends it early.")] = "60s",
+    key_rate: Annotated[str, typer.Option(metavar="SHARE", help="The share of keys to follow.")] = "10%",
+    timeline_rate: Annotated[str, typer.Option(metavar="SHARE", help="The share of requests to keep in full.")] = "10%",
+) -> None:
+    """Record a sample of this app server's traffic, for `robinhood plan` and `robinhood analyze`."""
+    from robinhood._cli.record import record_to
+    from robinhood._config import load_config
+    from robinhood._wire.frames import Record
+
+    duration_s = _parse("--duration", parse_duration, duration)
+    if not duration_s:
+        raise ConfigError("--duration: must be above zero")
+    rates = Record(_parse("--key-rate", parse_share, key_rate), _parse("--timeline-rate", parse_share, timeline_rate))
+    record_to(output, load_config(config), rates, duration_s)
+
+
+def _parse(flag: str, parser: Callable[[object], float], text: str) -> float:
+    try:
+        return parser(text)
+    except ValueError as error:
+        raise ConfigError(f"{flag}: {error}") from None

@@ -1,0 +1,1 @@
+"""What reads and writes share: each backend's partition and loads under way, and the context of all backends."""

@@ -1,0 +1,240 @@
+"""One backend inside the client: its partition and settings, its queries, and the hit path."""
+
+import math
+import random
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from datetime import timedelta
+from functools import partial
+from time import perf_counter, time
+from typing import Any, Generic, TypeVar
+
+from robinhood._client.backend.context import Context
+from robinhood._client.backend.flights import Flight
+from robinhood._client.backend.hot_keys import HotKeys
+from robinhood._client.entries.codec import HEADER_BYTES, TOKEN_BYTES, Entry, Payload
+from robinhood._client.entries.fast_hits import Skimmer
+from robinhood._client.keys.store_keys import TAG_MARK, Namer, tag_key
+from robinhood._client.reporting.requests import MAX_QUERIES
+from robinhood._client.runtime.base import Runtime
+from robinhood._config import BackendConfig
+from robinhood._errors import ConfigError
+from robinhood._stores.base import Found, Partition, Write, fetch
+from robinhood._units import format_size, parse_duration
+
+K = TypeVar("K")
+V = TypeVar("V")
+
+Ttl = float | timedelta | str | None
+Tags = str | Iterable[str] | Callable[..., str | Iterable[str]]
+# Each name's tag keys.
+TagKeys = Mapping[bytes, Sequence[bytes]]
+
+MAX_TAGS = 1000
+
+# The `keys` of a query for a single value, whose own key need not be hashable.
+ONE = (None,)
+
+_NO_TAGS: TagKeys = {}
+_jitter = random.SystemRandom().random
+
+
+class Query(Generic[K, V]):
+    """Keys of one backend with their loader, for `gather`. Making one does no I/O, and it can be used again."""
+
+    __slots__ = ("_argument", "_backend", "_keys", "_load", "_names", "_rename", "_tags", "_ttl_s", "_wanted")
+
+    def __init__(
+        self,
+        backend: "BackendState",
+        keys: Iterable[Any],
+        names: list[bytes],
+        load: Callable[[Any], Any] | None,
+        ttl: Ttl,
+        tags: TagKeys,
+        argument: object = None,
+        rename: Callable[[], bytes] | None = None,
+    ) -> None:
+        """`rename` works out the name again, where it does not come from the keys or the argument."""
+        if load is not None and not callable(load):
+            raise TypeError(f"the loader must be callable, not {type(load).__name__}; a default goes in default=")
+        self._backend, self._keys, self._names, self._load, self._argument = backend, keys, names, load, argument
+        self._ttl_s = backend.default_ttl_s if ttl is None else parse_ttl(ttl)
+        self._tags, self._rename = tags, rename
+        # Tokens come last: a server may read keys one by one, and no token may be older than an entry.
+        self._wanted = names + (backend.token_keys(names, tags) if tags else backend.generation_keys)
+
+    def _keys_have_changed(self) -> bool:
+        """A loader that runs after its caller has moved on may find that the caller has changed a list or a dict."""
+        keys = [self._argument] if self._keys is ONE else list(self._keys)
+        try:
+            return self._names != ([self._rename()] if self._rename else self._backend.namer.names(keys))
+        except Exception:
+            return True
+
+
+def parse_ttl(ttl: Ttl) -> float:
+    """Seconds. One that has run out already is zero."""
+    seconds = ttl.total_seconds() if isinstance(ttl, timedelta) else ttl
+    if isinstance(seconds, (int, float)) and not isinstance(seconds, bool) and not math.isnan(seconds):
+        return max(float(seconds), 0.0)
+    try:
+        return parse_duration(seconds)
+    except ValueError as error:
+        raise ConfigError(f"ttl: {error}") from None
+
+
+def batch(keys: Iterable[K]) -> Iterable[K]:
+    if isinstance(keys, (str, bytes)):
+        raise TypeError(f"expected a collection of keys, not one {type(keys).__name__}; put it in a list")
+    return keys
+
+
+class BackendState:
+    def __init__(
+        self, context: Context, name: str, partition_name: str, partition: Partition, runtime: Runtime
+    ) -> None:
+        self.context, self.name, self.runtime = context, name, runtime
+        self.partition_name, self.partition = partition_name, partition
+        self.codec, self.recorder, self.counters = context.codec, context.recorder, context.recorder.add_backend(name)
+        self.settings = settings = context.config.backends.get(name, BackendConfig())
+        self.default_ttl_s = math.inf if settings.ttl_s is None else settings.ttl_s
+        # How long past its TTL an entry is of any use.
+        self.stale_s = max(settings.stale_while_revalidate_s, settings.stale_if_error_s)
+        self.namer = Namer(context.config.app, name)
+        self.generation_key = self.namer.generation_key
+        self.generation_keys = [self.generation_key]
+        self._watches_hits = settings.refresh_ahead
+        self._can_skim = context.config.store == "memcached" and not (
+            context.config.client.secret or settings.refresh_ahead
+        )
+        self._skimmer: Skimmer | None = None
+        self.after_fork()
+
+    def after_fork(self) -> None:
+        # Loads that hold no lease, by name.
+        self.unleased: dict[bytes, Flight] = {}
+        # The names that each background refresh is loading, and when its leases run out.
+        self.refreshes: dict[frozenset[bytes], float] = {}
+        self.hot_keys = HotKeys()
+        self.runtime.after_fork()
+
+    def one(self, key: object, load: Callable[[Any], Any] | None, ttl: Ttl, tags: Tags) -> Query[Any, Any]:
+        names = [self.namer.name(key)]
+        return Query(self, ONE, names, load, ttl, self.tag_keys((key,), names, tags) if tags else _NO_TAGS, key)
+
+    def many(self, keys: Iterable[K], load: Callable[[Any], Any] | None, ttl: Ttl, tags: Tags) -> Query[K, Any]:
+        keys = dict.fromkeys(keys if type(keys) is list else batch(keys))
+        names = self.namer.names(keys)
+        return Query(self, keys, names, load, ttl, self.tag_keys(keys, names, tags) if tags else _NO_TAGS)
+
+    def tag_keys(self, keys: Iterable[object], names: Sequence[bytes], tags: Tags) -> TagKeys:
+        if callable(tags):
+            return {name: self._own_tag_keys(tags(key)) for key, name in zip(keys, names, strict=True)}
+        return dict.fromkeys(names, self._own_tag_keys(tags))
+
+    def token_keys(self, names: Iterable[bytes], tags: TagKeys) -> list[bytes]:
+        return [self.generation_key, *{key: None for name in names for key in tags.get(name, ())}]
+
+    def receive(self, query: Query[K, Any], ticket: object, start_s: float) -> tuple[dict[K, Any], Found | None]:
+        """For the blocking client: wait for the answer to a lookup of this query alone, and `take_hits`."""
+        hits: dict[K, Any] = {}
+        if (skimmer := self._skimmer) is None or query._tags or self.recorder.key_rate:
+            found = self.partition.answer(ticket)
+        else:
+            found = self.partition.answer(ticket, partial(skimmer.take, query._keys, query._wanted, hits))
+        if hits:
+            self.record_lookup(query._names, 0, {}, start_s)
+            return hits, found
+        generation = found.get(self.generation_key, b"") if found and self._can_skim else b""
+        if len(generation) == TOKEN_BYTES and (skimmer is None or skimmer.generation != generation):
+            self._skimmer = Skimmer(self.codec, self.generation_key, generation)
+        return self.take_hits(query, found, start_s), found
+
+    def take_hits(self, query: Query[K, Any], found: Found | None, start_s: float) -> dict[K, Any]:
+        """The values of the entries that are fresh, and need no checks beyond their header.
+
+        If that is all of them the query is over, and is recorded. Otherwise a `Lookup` has to take it from here.
+        """
+        if not found or self._watches_hits:
+            return {}
+        get, loads = found.get, self.codec.loads
+        low, high = self.codec.plain_range(get(self.generation_key, b""), time())
+        try:
+            values = {
+                key: loads(data[HEADER_BYTES:])
+                for key, name in zip(query._keys, query._names)  # noqa: B905 - `strict` is slow.
+                if low < (data := get(name, b"")) < high
+            }
+        except Exception:
+            return {}  # The `Lookup` meets the unreadable value again, and counts it.
+        if len(values) == len(query._names):
+            self.record_lookup(query._names, 0, found, start_s)
+        return values
+
+    def record_lookup(self, hits: Sequence[bytes], misses: int, found: Found, start_s: float) -> None:
+        recorder = self.recorder
+        self.counters.hits += len(hits)
+        if hits and (scope := recorder.scope.get()) is not None and len(scope._hits) < MAX_QUERIES:
+            scope._hits.append((self.name, start_s, perf_counter(), hits))
+        if recorder.key_rate and found:
+            recorder.note_accesses(self.name, hits, [len(found[name]) for name in hits], hit=True)
+        if recorder.tracer is not None:
+            recorder.tracer.lookup(self.name, perf_counter() - start_s, len(hits), misses)
+
+    async def valid_entries(self, names: Iterable[bytes], found: Found) -> dict[bytes, Entry]:
+        """The entries in `found` that are readable and have not been invalidated. They may have expired."""
+        entries = {}
+        for name in names:
+            if (data := found.get(name)) is None:
+                continue
+            if (entry := self.codec.decode(name, data)) is None:
+                self.counters.errors += 1
+            elif entry.generation == found.get(self.generation_key):
+                entries[name] = entry
+        if unread := {key for entry in entries.values() for key in entry.tags} - found.keys():
+            found = found | (await fetch(self.partition, list(unread)) or {})
+        return {name: entry for name, entry in entries.items() if entry.tags.items() <= found.items()}
+
+    def forget_loads(self, keys: Iterable[bytes]) -> None:
+        """Keep later callers from sharing a load without a lease that the deletion of `keys` overtakes."""
+        for key in keys if self.unleased else ():
+            if key == self.generation_key or key.startswith(TAG_MARK):
+                self.unleased.clear()
+            self.unleased.pop(key, None)
+
+    def serialize(self, value: object) -> Payload | None:
+        try:
+            return self.codec.serialize(value)
+        except Exception as error:
+            self.counters.errors += 1
+            self.counters.complain("a value cannot be cached", error)
+            return None
+
+    def count_refusal(self, write: Write) -> None:
+        self.counters.errors += 1
+        problem = OSError(f"the partition is down, full, or takes no entry of {format_size(len(write.data or b''))}")
+        self.counters.complain("a value was not stored", problem)
+
+    def deserialize(self, payload: Payload) -> tuple[bool, Any]:
+        try:
+            return True, self.codec.deserialize(payload)
+        except Exception as error:
+            self.counters.errors += 1
+            self.counters.complain("a cached value cannot be read", error)
+            return False, None
+
+    def new_entry(self, tokens: Found, tags: Iterable[bytes], payload: Payload | None, ttl_s: float) -> Entry:
+        now_s = time()
+        if self.settings.jitter and ttl_s < math.inf:
+            ttl_s *= 1 - self.settings.jitter * _jitter()
+        return Entry(tokens[self.generation_key], {key: tokens[key] for key in tags}, payload, now_s + ttl_s, now_s)
+
+    def write(self, name: bytes, entry: Entry, expected: bytes | None = None) -> Write:
+        ttl_s = max(entry.fresh_until_s + self.stale_s - time(), 0.0)
+        return Write(name, self.codec.encode(name, entry), ttl_s, expected)
+
+    def _own_tag_keys(self, tags: str | Iterable[str] | None) -> list[bytes]:
+        own = [tag_key(self.context.config.app, tag) for tag in ([tags] if isinstance(tags, str) else tags or ())]
+        if len(own) > MAX_TAGS:
+            raise ConfigError(f"tags: {len(own):,} on one entry is over the limit of {MAX_TAGS:,}")
+        return own

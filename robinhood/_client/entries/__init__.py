@@ -1,0 +1,1 @@
+"""How a value is stored: the entry format, serialisers, and the tokens that make an entry valid."""

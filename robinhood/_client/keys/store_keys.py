@@ -1,0 +1,72 @@
+"""The keys that a store sees: at most 250 printable ASCII bytes without spaces, whatever the caller's key was.
+
+    PREFIX i NUMBER, PREFIX s TEXT   an entry whose key is a whole number or short, plain text
+    PREFIX h DIGEST                  any other entry, by the digest of its key's stable form
+    PREFIX !                         a backend's generation
+    # DIGEST                         a tag's token
+
+The prefix is a digest of the application's and the backend's names. To keep them apart from callers' keys, the code
+calls stored keys of entries "names".
+"""
+
+import re
+from base64 import urlsafe_b64encode
+from collections.abc import Collection
+from hashlib import blake2b
+from typing import Any
+
+from robinhood._client.keys.canonical import stable_form
+
+TAG_MARK = b"#"
+TAG_KEY_BYTES = 33
+
+is_stored_key = re.compile(rb"[!-~]{1,250}").fullmatch
+
+_ONLY_TEXT = frozenset([str])
+_MAX_PLAIN_CHARS = 200
+_MAX_PLAIN_NUMBER = 2**128
+_is_plain = re.compile(f"[!-~]{{0,{_MAX_PLAIN_CHARS}}}").fullmatch
+
+
+def digest(form: str, size_bytes: int = 24) -> bytes:
+    return urlsafe_b64encode(blake2b(form.encode(errors="surrogatepass"), digest_size=size_bytes).digest())
+
+
+def prefix(*scope: str) -> bytes:
+    return digest("\n".join(scope), 9)
+
+
+def tag_key(app: str, tag: object) -> bytes:
+    return TAG_MARK + digest(f"{app}\n{stable_form(tag, 'the tag')}")
+
+
+class Namer:
+    """Names one backend's entries."""
+
+    def __init__(self, app: str, backend: str) -> None:
+        own = prefix(app, backend)
+        self.generation_key = own + b"!"
+        self._number, self._text, self._hashed = own + b"i%d", own + b"s", own + b"h"
+        self._separator = f" {self._text.decode()}"
+
+    def name(self, key: object) -> bytes:
+        if type(key) is str and _is_plain(key):
+            return self._text + key.encode()
+        if type(key) is int and -_MAX_PLAIN_NUMBER < key < _MAX_PLAIN_NUMBER:
+            return self._number % key
+        return self.name_form(stable_form(key, "the key"))
+
+    def names(self, keys: Collection[Any]) -> list[bytes]:
+        """The same as `name` gives, but a batch of plain text is checked and converted all at once."""
+        if (
+            _ONLY_TEXT.issuperset(map(type, keys))
+            and (text := self._separator.join(keys)).isascii()
+            and text.isprintable()
+        ):
+            names = (self._text + text.encode()).split(b" ")
+            if len(names) == len(keys) and (len(text) <= _MAX_PLAIN_CHARS or max(map(len, keys)) <= _MAX_PLAIN_CHARS):
+                return names
+        return list(map(self.name, keys))
+
+    def name_form(self, form: str) -> bytes:
+        return self._hashed + digest(form)

@@ -1,0 +1,153 @@
+"""One call of a loader, from taking leases to storing its values.
+
+A lease is an entry that stands in the key's place. The value is stored only if the lease is still there, and since a
+`set` or `delete` from any process removes it, a value that was loaded before one of those is never stored after it.
+"""
+
+from collections.abc import Mapping
+from contextlib import nullcontext
+from time import perf_counter, time
+from typing import Any
+
+from msgspec.structs import replace
+
+from robinhood._client.backend.flights import Flight, leading
+from robinhood._client.backend.state import ONE
+from robinhood._client.entries.codec import Entry, Lease
+from robinhood._client.entries.tokens import ensure_tokens
+from robinhood._client.read.lookup import Lookup
+from robinhood._stores.base import Found, Outcome, Write
+
+# A load can still store its value this long after others have stopped waiting for it.
+_LEASE_KEPT_S = 3600.0
+
+
+class Load:
+    def __init__(self, lookup: Lookup) -> None:
+        self._lookup, self._query, self._backend = lookup, lookup.query, lookup.backend
+        self.flight = Flight(self._backend.runtime.loop(), self._backend.context.lease_s)
+        self._tokens: Found = {}
+        # The leases that may be in the store, each with the entry that carries it.
+        self._held: dict[bytes, tuple[Lease, Entry]] = {}
+        self._unleased: list[bytes] = []
+
+    async def __aenter__(self) -> "Load":
+        return self
+
+    async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        try:
+            # A coroutine that is being closed cannot await. Others will see that its flight is gone.
+            if self._held and kind is not GeneratorExit:
+                await self._release()
+        finally:
+            for slot in self._unleased:
+                if self._backend.unleased.get(slot) is self.flight:
+                    self._backend.unleased.pop(slot, None)
+            self.flight.land()
+
+    async def claim(self, names: list[bytes]) -> list[bytes]:
+        """Take the leases of those of `names` that nobody else takes first. Returns those that the store refused."""
+        backend, found = self._backend, self._lookup.found or {}
+        tokens = await ensure_tokens(backend.partition, backend.token_keys(names, self._query._tags), found)
+        if tokens is None:
+            backend.counters.errors += 1
+            return names
+        self._tokens = tokens
+        writes = [self._lease(name, found.get(name)) for name in names]
+        refused = []
+        for name, outcome in zip(names, await backend.partition.swap(writes), strict=True):
+            if outcome is Outcome.STORED:
+                self.flight.names.append(name)
+                continue
+            del self._held[name]
+            if outcome is Outcome.FAILED:
+                refused.append(name)
+        backend.counters.errors += bool(refused)
+        return refused
+
+    def share(self, name: bytes, slot: bytes) -> Flight:
+        """Load `name` without a lease, unless this process is doing so already under `slot`. Returns who loads it."""
+        unleased = self._backend.unleased
+        if (late := unleased.get(slot)) is not None and late.until_s <= time():
+            unleased.pop(slot, None)
+        flight = unleased.setdefault(slot, self.flight)
+        if flight is self.flight:
+            self._unleased.append(slot)
+            flight.names.append(name)
+        return flight
+
+    async def run(self, in_background: bool = False) -> Exception | None:
+        """Call the loader for the flight's names, serve and store what it returns, or return what it raises."""
+        lookup, flight = self._lookup, self.flight
+        values, error = await self._call({name: lookup.missing[name] for name in flight.names})
+        if error is not None:
+            return error
+        if in_background and self._query._keys_have_changed():
+            return RuntimeError("the caller changed the key or an argument meanwhile, so the value was not stored")
+        serialize = self._backend.serialize if self._query._ttl_s else lambda _: None
+        flight.results = {name: (serialize(value), value) for name, value in values.items()}
+        for name in flight.names:
+            if name in values:
+                lookup.serve(name, values[name])
+            else:
+                del lookup.missing[name]
+        if self._held:
+            await self._store()
+        return None
+
+    def _lease(self, name: bytes, present: bytes | None) -> Write:
+        backend, old = self._backend, self._lookup.entries.get(name)
+        entry = backend.new_entry(self._tokens, self._query._tags.get(name, ()), None, 0.0)
+        if old is not None and old.payload is not None and time() < old.fresh_until_s + backend.stale_s:
+            # Others go on reading the old value meanwhile.
+            entry = replace(old, tags=entry.tags | old.tags, lease=None)
+        lease = self.flight.lease(old.lease.token if old and old.lease else None)
+        self._held[name] = lease, entry
+        data = backend.codec.encode(name, replace(entry, lease=lease))
+        return Write(name, data, _LEASE_KEPT_S + backend.stale_s, present, pinned=entry.payload is None)
+
+    async def _call(self, keys: dict[bytes, Any]) -> tuple[dict[bytes, Any], Exception | None]:
+        backend, query, tracer = self._backend, self._query, self._backend.recorder.tracer
+        assert query._load is not None
+        argument = query._argument if query._keys is ONE else list(keys.values())
+        outer = leading.get()
+        leading.set((*outer, self.flight))
+        start_s = perf_counter()
+        try:
+            with nullcontext(None) if tracer is None else tracer.load(backend.name, len(keys)) as note_error:
+                loaded, error = await backend.runtime.call(query._load, argument)
+                if error is not None and note_error is not None:
+                    note_error(error)
+        finally:
+            backend.counters.count_load(perf_counter() - start_s)
+            leading.set(outer)
+        if error is not None or query._keys is ONE:
+            return dict.fromkeys(keys, loaded), error
+        if not isinstance(loaded, Mapping):
+            return {}, TypeError(f"load_many must return a dict of keys and values, not {type(loaded).__name__}")
+        return {name: loaded[key] for name, key in keys.items() if key in loaded}, None
+
+    async def _store(self) -> None:
+        backend, query, results = self._backend, self._query, self.flight.results or {}
+        writes = []
+        for name, (lease, _) in self._held.items():
+            if name in results and (payload := results[name][0]) is not None:
+                entry = backend.new_entry(self._tokens, query._tags.get(name, ()), payload, query._ttl_s)
+                writes.append(backend.write(name, entry, lease.shared_prefix))
+        for write, outcome in zip(writes, await backend.partition.swap(writes), strict=True):
+            self._lookup.sizes_bytes[write.key] = len(write.data or b"")
+            if outcome is Outcome.FAILED:
+                backend.count_refusal(write)
+            else:
+                del self._held[write.key]
+
+    async def _release(self) -> None:
+        """Give up the leases that no value replaced. An old value stays only if the loader had no answer."""
+        backend, answered = self._backend, self.flight.results is not None
+        writes = [
+            Write(name, None, 0.0, lease.own_prefix)
+            if answered or entry.payload is None
+            else backend.write(name, entry, lease.own_prefix)
+            for name, (lease, entry) in self._held.items()
+        ]
+        await backend.partition.swap(writes)

@@ -1,0 +1,101 @@
+"""Everything that a worker reports. Requests only append to bounded queues; the link's thread does the rest."""
+
+import sys
+from array import array
+from collections import deque
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from contextvars import ContextVar
+from hashlib import blake2b
+from time import time
+from typing import Protocol
+
+from robinhood._client.reporting.counters import Counters
+from robinhood._client.reporting.requests import Request, Scopes, blamed
+from robinhood._client.reporting.timelines import TimelineSampler, drain
+from robinhood._config import Config
+from robinhood._wire.reports import NOBODY, Access, Advice, WorkerReport, pack_report
+
+# Between two reports, a quarter of a second apart.
+MAX_REQUESTS = 200_000
+MAX_ACCESSES = 100_000
+
+
+class Tracer(Protocol):
+    def lookup(self, backend: str, duration_s: float, hits: int, misses: int) -> None:
+        """A lookup that has just ended."""
+
+    def load(self, backend: str, keys: int) -> AbstractContextManager[Callable[[Exception], None]]:
+        """Surrounds a loader, and gives a function that is told what the loader raised."""
+
+
+class Recorder:
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self._hash_secret = blake2b((config.client.secret or "").encode(errors="surrogateescape")).digest()
+        self._ids: dict[str, int] = {}
+        self.counters: dict[str, Counters] = {}
+        self.scope: Scopes = ContextVar("robinhood.scope", default=None)
+        self.tracer: Tracer | None = None
+        self.reset()
+
+    def reset(self) -> None:
+        """Start from nothing, as a forked child must, or it would report its parent's requests again."""
+        self._reports = array("Q")
+        self._dropped = 0
+        self._accesses: deque[tuple[str, Sequence[bytes], list[int], bool, float]] = deque()
+        self._waiting_accesses = 0
+        self._timelines = TimelineSampler(self._config.client.timelines_per_s, self._config.slo_s, self._hash_key)
+        for counters in self.counters.values():
+            counters.reset()
+        self.advise(Advice())
+
+    def add_backend(self, name: str) -> Counters:
+        self._ids.setdefault(name, len(self._ids) + 1)
+        return self.counters.setdefault(name, Counters(name))
+
+    def advise(self, advice: Advice) -> None:
+        self.rbc_shares, self.key_rate = advice.rbc_shares, advice.key_rate
+        self._timelines.advise(advice)
+
+    def finish(self, request: Request) -> None:
+        latency_s = request._end_s - request._start_s
+        if len(self._reports) < MAX_REQUESTS:
+            backend_id = self._ids[blamed(request._waits, request._end_s)] if request._waits else NOBODY
+            self._reports.append(pack_report(int(latency_s * 1e6), backend_id))
+        else:
+            self._dropped += 1
+        self._timelines.note(request, latency_s)
+
+    def note_accesses(self, backend: str, names: Sequence[bytes], sizes_bytes: list[int], hit: bool) -> None:
+        """Call this only while `key_rate` is above zero. A size is that of the entry's data, or zero."""
+        if names and self._waiting_accesses < MAX_ACCESSES:
+            self._waiting_accesses += len(names)
+            self._accesses.append((backend, names, sizes_bytes, hit, time()))
+
+    def collect(self) -> WorkerReport | None:
+        reports = self._reports[:]
+        del self._reports[: len(reports)]
+        if sys.byteorder == "big":
+            reports.byteswap()
+        dropped, self._dropped = self._dropped, 0
+        traffic = {name: new for name, counters in self.counters.copy().items() if (new := counters.take_traffic())}
+        key_rate = self.key_rate
+        accesses, timelines = self._sample_accesses(key_rate), self._timelines.export()
+        if not (reports or traffic or accesses or timelines):
+            return None
+        return WorkerReport(list(self._ids), reports.tobytes(), traffic, timelines, key_rate, accesses, dropped=dropped)
+
+    def _sample_accesses(self, key_rate: float) -> list[Access]:
+        self._waiting_accesses = 0
+        limit = key_rate * 2**64
+        sampled = [
+            Access(backend, key_hash, size_bytes and len(name) + size_bytes, hit, int(unix_s * 1e6))
+            for backend, names, sizes_bytes, hit, unix_s in drain(self._accesses)
+            for name, size_bytes in zip(names, sizes_bytes, strict=True)
+            if (key_hash := self._hash_key(name)) < limit
+        ]
+        return sampled[:MAX_ACCESSES]
+
+    def _hash_key(self, name: bytes) -> int:
+        return int.from_bytes(blake2b(self._hash_secret[:32] + name, digest_size=8).digest())

@@ -1,0 +1,160 @@
+"""One request: how long it took, and which backends it waited for."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar, Token
+from time import perf_counter
+from types import TracebackType
+from typing import Protocol, Self
+
+from robinhood._allocation.blame import critical_path
+
+# A request that makes more queries, or more waits at one level, is recorded up to here.
+MAX_QUERIES = 2000
+
+# (backend, start_s, end_s, names) of a lookup's hits.
+Hits = tuple[str, float, float, Sequence[bytes]]
+
+
+class Reporter(Protocol):
+    """Where requests go when they end."""
+
+    # The request, or the wait inside it, that the current code is running in.
+    scope: "Scopes"
+
+    def finish(self, request: "Request") -> None: ...
+
+
+class Request:
+    """One request to the service, timed from entering the `with` block to leaving it.
+
+    `name` is the endpoint that its timeline is filed under, and can be set at any time.
+    """
+
+    __slots__ = (
+        "_end_s",
+        "_failed",
+        "_hits",
+        "_outer",
+        "_reporter",
+        "_running",
+        "_start_s",
+        "_token",
+        "_waits",
+        "name",
+    )
+
+    def __init__(self, running: Callable[[], Reporter], name: str) -> None:
+        self.name = name
+        self._running = running
+        self._failed = False
+        self._outer: Request | None = None
+
+    def fail(self) -> None:
+        """Mark the request as failed, as an exception would, so that its timeline is kept."""
+        self._failed = True
+        if self._outer is not None:
+            self._outer.fail()
+
+    def __enter__(self) -> Self:
+        self._reporter = reporter = self._running()
+        scopes = reporter.scope
+        scope = scopes.get()
+        self._end_s = math.inf
+        if scope is not None and scope._request._end_s == math.inf:
+            self._outer = scope._request
+            return self
+        self._hits: list[Hits] = []
+        self._waits: list[Wait] = []
+        self._token = scopes.set(self)
+        self._start_s = perf_counter()
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, error: object, traceback: TracebackType | None) -> None:
+        if self._outer is not None:
+            self._outer.name = self._outer.name or self.name
+            return
+        if kind is not None and kind is not GeneratorExit:
+            self._failed = True
+        self._finish()
+        _leave(self._reporter.scope, self._token)
+
+    async def __aenter__(self) -> Self:
+        return self.__enter__()
+
+    async def __aexit__(self, kind: type[BaseException] | None, error: object, traceback: TracebackType | None) -> None:
+        self.__exit__(kind, error, traceback)
+
+    @property
+    def _request(self) -> "Request":
+        return self
+
+    def _finish(self) -> None:
+        """End the measurement now. Any thread or task may call this, any number of times."""
+        if self._end_s == math.inf and self._outer is None:
+            self._end_s = perf_counter()
+            self._reporter.finish(self)
+
+
+class Wait:
+    """Time spent on a backend: in its loader, waiting for somebody else's load, or in a call that is not cached.
+
+    Inside the `with` block, waits for other backends are theirs and not this one's.
+    """
+
+    __slots__ = ("_hits", "_request", "_scopes", "_token", "_waits", "backend", "end_s", "names", "start_s")
+
+    def __init__(self, scopes: "Scopes", backend: str, names: Sequence[bytes] = ()) -> None:
+        self._scopes, self.backend, self.names = scopes, backend, names
+        self._waits: list[Wait] = []
+        self._token: Token[Request | Wait | None] | None = None
+
+    def __enter__(self) -> None:
+        # It is listed from its start, so that a request that gives up on it still blames it.
+        if self.record(perf_counter(), math.inf):
+            self._token = self._scopes.set(self)
+
+    def __exit__(self, *_: object) -> None:
+        self.end_s = perf_counter()
+        if self._token is not None:
+            _leave(self._scopes, self._token)
+
+    def record(self, start_s: float, end_s: float) -> bool:
+        self.start_s, self.end_s = start_s, end_s
+        scope = self._scopes.get()
+        if scope is None or len(scope._waits) >= MAX_QUERIES or scope._request._end_s < math.inf:
+            return False
+        self._request: Request = scope._request
+        self._hits: list[Hits] = scope._hits
+        scope._waits.append(self)
+        return True
+
+
+Scopes = ContextVar[Request | Wait | None]
+
+
+def blamed(waits: Sequence[Wait], end_s: float) -> str:
+    """The backend that fills most of the critical path of a request that waited at least once."""
+    if len(waits) == 1 and not waits[0]._waits:
+        return waits[0].backend
+    spent_s: dict[str, float] = {}
+    _charge(waits, end_s, spent_s)
+    return max(spent_s, key=spent_s.__getitem__, default=waits[0].backend)
+
+
+def _charge(waits: Sequence[Wait], limit_s: float, spent_s: dict[str, float]) -> float:
+    """Add the critical path up to `limit_s` to `spent_s`, and return its length."""
+    total_s = 0.0
+    spans = [(wait, wait.start_s, min(wait.end_s, limit_s)) for wait in waits if wait.start_s <= limit_s]
+    for wait, start_s, end_s in critical_path(spans):
+        inner_s = _charge(wait._waits, end_s, spent_s) if wait._waits else 0.0
+        spent_s[wait.backend] = spent_s.get(wait.backend, 0.0) + end_s - start_s - inner_s
+        total_s += end_s - start_s
+    return total_s
+
+
+def _leave(scopes: Scopes, token: "Token[Request | Wait | None]") -> None:
+    try:  # noqa: SIM105 - `suppress` would cost a tenth of recording a request.
+        scopes.reset(token)
+    except ValueError:
+        pass  # The block ended in another context. The one that it began in sees that it is over.

@@ -1,0 +1,1 @@
+"""Waiting and background work, on threads for `Cache` and on an event loop for `AsyncCache`."""

@@ -1,0 +1,1 @@
+"""The write path: sets, deletes and tag invalidations, and the stream that carries them to other app servers."""

@@ -1,0 +1,193 @@
+"""Everything that changes entries without a loader."""
+
+import random
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from time import time
+from typing import Any, TypeVar
+
+from msgspec.structs import replace
+
+from robinhood._client.backend.context import Announcer, Context
+from robinhood._client.backend.state import BackendState, Query, Tags, Ttl
+from robinhood._client.entries.codec import Entry
+from robinhood._client.entries.tokens import ensure_tokens
+from robinhood._client.keys.store_keys import tag_key
+from robinhood._stores.base import Outcome, Partition, Write, fetch
+
+K = TypeVar("K")
+
+_MAX_BACKOFF_S = 0.01
+_backoff = random.SystemRandom().random
+
+
+async def set_one(backend: BackendState, key: object, value: object, ttl: Ttl, tags: Tags) -> bool:
+    return not await _set(backend.one(key, None, ttl, tags), [value])
+
+
+async def fill(backend: BackendState, key: object, value: object, ttl: Ttl) -> None:
+    """Store a value that the caller loaded after a miss. Nothing has changed, so other app servers keep theirs."""
+    await _set(backend.one(key, None, ttl, ()), [value], local=True)
+
+
+async def set_many(backend: BackendState, values: Mapping[K, object], ttl: Ttl, tags: Tags) -> list[K]:
+    query = backend.many(values, None, ttl, tags)
+    failed = await _set(query, values.values()) if values else set()
+    return [key for key, name in zip(values, query._names, strict=True) if name in failed]
+
+
+async def delete_one(backend: BackendState, name: bytes) -> bool:
+    """Whether there was a value. One that has expired or been invalidated may still be in the store, and is none."""
+    backend.context.running()
+    async with _Invalidation(backend.context.fleet, [backend], [name]) as invalidation:
+        found = await fetch(backend.partition, [name, backend.generation_key])
+        entry = await _fresh_entry(backend, name, found or {})
+        await invalidation.delete(backend, [name])
+    return entry is not None
+
+
+async def delete(backend: BackendState, names: Sequence[bytes]) -> None:
+    if names:
+        backend.context.running()
+        async with _Invalidation(backend.context.fleet, [backend], names) as invalidation:
+            await invalidation.delete(backend, names)
+
+
+async def invalidate_tag(context: Context, backends: Collection[BackendState], tag: str) -> None:
+    keys = [tag_key(context.config.app, tag)]
+    context.running()
+    async with _Invalidation(context.fleet, backends, keys, everywhere=True) as invalidation:
+        for backend in {backend.partition_name: backend for backend in backends}.values():
+            await invalidation.delete(backend, keys)
+
+
+async def add(backend: BackendState, key: object, value: object, ttl: Ttl, tags: Tags) -> bool:
+    query = backend.one(key, None, ttl, tags)
+    (name,) = query._names
+    backend.context.running()
+    payload = backend.serialize(value)
+    while payload and (found := await fetch(backend.partition, query._wanted)) is not None:
+        if await _fresh_entry(backend, name, found):
+            return False
+        if not query._ttl_s:
+            return True
+        if (tokens := await ensure_tokens(backend.partition, query._wanted[1:], found)) is None:
+            break
+        entry = backend.new_entry(tokens, query._tags.get(name, ()), payload, query._ttl_s)
+        (outcome,) = await backend.partition.swap([backend.write(name, entry, found.get(name))])
+        if outcome is Outcome.STORED:
+            return True
+        if outcome is Outcome.FAILED:
+            break
+    backend.counters.errors += payload is not None
+    return False
+
+
+async def touch(backend: BackendState, key: object, ttl: Ttl) -> bool:
+    query = backend.one(key, None, ttl, ())
+
+    def extend(entry: Entry) -> Entry | None:
+        now_s = time()
+        return replace(entry, fresh_until_s=now_s + query._ttl_s, written_s=now_s) if query._ttl_s else None
+
+    return await _change(backend, query._names[0], extend)
+
+
+async def incr(backend: BackendState, key: object, delta: int) -> int:
+    total: int | None = None
+
+    def increase(entry: Entry) -> Entry | None:
+        nonlocal total
+        assert entry.payload is not None
+        readable, value = backend.deserialize(entry.payload)
+        total = value + delta if readable else None
+        payload = backend.serialize(total) if readable else None
+        return replace(entry, payload=payload, written_s=time()) if payload else None
+
+    if not await _change(backend, backend.namer.name(key), increase) or total is None:
+        raise KeyError(key)
+    return total
+
+
+class _Invalidation:
+    """Surrounds a change to `keys`: sees that it happens even if its caller is interrupted, and tells the fleet."""
+
+    def __init__(
+        self,
+        fleet: Announcer | None,
+        backends: Collection[BackendState],
+        keys: Sequence[bytes],
+        everywhere: bool = False,
+    ) -> None:
+        self._fleet, self._backends, self._keys, self._everywhere = fleet, backends, keys, everywhere
+        self.applied: dict[str, Partition] = {}
+
+    async def __aenter__(self) -> "_Invalidation":
+        for backend in self._backends:
+            backend.forget_loads(self._keys)
+        return self
+
+    async def delete(self, backend: BackendState, keys: Sequence[bytes]) -> None:
+        if await backend.partition.delete(keys):
+            self.applied[backend.partition_name] = backend.partition
+        else:
+            backend.counters.errors += 1
+
+    async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        fleet, scope = self._fleet, None if self._everywhere else next(iter(self._backends)).name
+        if kind is not None:
+            for backend in self._backends:
+                backend.partition.discard(self._keys)
+            if fleet is not None:
+                fleet.publish(scope, self._keys)
+        elif fleet is not None:
+            await fleet.announce(scope, self._keys, self.applied)
+
+
+async def _set(query: Query[Any, Any], values: Iterable[object], local: bool = False) -> set[bytes]:
+    """Returns the names that could not be stored. Their old values are gone all the same."""
+    backend, names = query._backend, query._names
+    backend.context.running()
+    async with _Invalidation(None if local else backend.context.fleet, [backend], names) as invalidation:
+        writes: list[Write] = []
+        if query._ttl_s and (tokens := await ensure_tokens(backend.partition, query._wanted[len(names) :])):
+            for name, value in zip(names, values, strict=True):
+                if payload := backend.serialize(value):
+                    entry = backend.new_entry(tokens, query._tags.get(name, ()), payload, query._ttl_s)
+                    writes.append(backend.write(name, entry))
+        elif query._ttl_s:
+            backend.counters.errors += 1
+        failed = set(names)
+        for write, outcome in zip(writes, await backend.partition.set(writes), strict=True):
+            if outcome is Outcome.STORED:
+                failed.discard(write.key)
+            else:
+                backend.count_refusal(write)
+        if not failed or await backend.partition.delete(list(failed)):
+            invalidation.applied[backend.partition_name] = backend.partition
+    return failed if query._ttl_s else set()
+
+
+async def _fresh_entry(backend: BackendState, name: bytes, found: dict[bytes, bytes]) -> Entry | None:
+    entry = (await backend.valid_entries([name], found)).get(name)
+    return entry if entry and entry.payload and time() < entry.fresh_until_s else None
+
+
+async def _change(backend: BackendState, name: bytes, change: Callable[[Entry], Entry | None]) -> bool:
+    """Atomically replace a fresh entry with what `change` makes of it, or remove it if that is None."""
+    backend.context.running()
+    conflicts = 0
+    while (found := await fetch(backend.partition, [name, backend.generation_key])) is not None:
+        if (entry := await _fresh_entry(backend, name, found)) is None:
+            return False
+        changed = change(replace(entry, lease=None))
+        write = backend.write(name, changed, found[name]) if changed else Write(name, None, 0.0, found[name])
+        (outcome,) = await backend.partition.swap([write])
+        if outcome is Outcome.STORED:
+            return True
+        if outcome is Outcome.FAILED:
+            break
+        conflicts += 1
+        await backend.runtime.sleep(_backoff() * min(conflicts * 0.0005, _MAX_BACKOFF_S))
+    backend.counters.errors += 1
+    await backend.partition.delete([name])
+    return False

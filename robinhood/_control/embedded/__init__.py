@@ -1,0 +1,1 @@
+"""The controller as a thread of the application, for the `memory` store."""

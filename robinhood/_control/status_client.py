@@ -1,0 +1,77 @@
+"""Asking a running controller for its status, or for its workers' reports."""
+
+import contextlib
+import socket
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from msgspec import Struct
+
+from robinhood._config import Config, layout
+from robinhood._errors import ServiceError
+from robinhood._wire import frames
+from robinhood._wire.status import Status
+
+ANSWER_TIMEOUT_S = 5.0
+
+
+def fetch_status(config: Config) -> Status:
+    return find_controller(config)[1]
+
+
+def find_controller(config: Config) -> tuple[str, Status]:
+    """A controller's socket and status. Of embedded controllers, one for each process, this finds the busiest."""
+    if Path(config.runtime_dir).exists() and not layout.runtime_dir_is_private(config):
+        raise ServiceError(f"{config.runtime_dir} belongs to another user, or is open to all, so it is not trusted")
+    if config.store != "memory":
+        path = layout.controller_socket(config)
+        return path, _ask_status(path)
+    found = {}
+    for path in layout.embedded_sockets(config):
+        with contextlib.suppress(ServiceError):
+            found[path] = _ask_status(path)
+    if not found:
+        raise ServiceError(
+            'with store = "memory" the controller is a thread of the application, '
+            "and no running process has used a cache with this configuration"
+        )
+    return max(found.items(), key=lambda item: item[1].requests)
+
+
+def converse(path: str, request: Struct, duration_s: float) -> Iterator[Struct]:
+    """Send a request, and yield what the controller sends back within the time."""
+    reader = frames.FrameReader(frames.FROM_CONTROLLER)
+    deadline = time.monotonic() + duration_s
+    with socket.socket(socket.AF_UNIX) as connection:
+        try:
+            connection.settimeout(ANSWER_TIMEOUT_S)
+            connection.connect(path)
+            connection.sendall(frames.frame(request))
+        except (FileNotFoundError, ConnectionRefusedError):
+            raise ServiceError(
+                f"no controller is listening at {path}; start `robinhood controller` with the same --config"
+            ) from None
+        except OSError as error:
+            raise ServiceError(f"cannot reach the controller at {path}: {error.strerror or error}") from None
+        while (left_s := deadline - time.monotonic()) > 0:
+            try:
+                connection.settimeout(left_s)
+                data = connection.recv(frames.READ_BYTES)
+            except TimeoutError:
+                return
+            except OSError:
+                data = b""
+            if not data:
+                raise ServiceError(f"the controller at {path} went away")
+            for message in reader.feed(data):
+                if isinstance(message, frames.Refuse):
+                    raise ServiceError(f"the controller refused: {message.reason}")
+                yield message
+
+
+def _ask_status(path: str) -> Status:
+    for message in converse(path, frames.AskStatus(), ANSWER_TIMEOUT_S):
+        if isinstance(message, frames.TellStatus):
+            return message.status
+    raise ServiceError(f"the controller at {path} did not answer in {ANSWER_TIMEOUT_S:.0f} s; it may be frozen")

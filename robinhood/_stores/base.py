@@ -1,0 +1,77 @@
+"""What the client asks of a partition.
+
+The operations are coroutines, so that one body of code serves both clients. The asyncio client's really suspend. The
+blocking client's never do, and `run_sync` runs them without an event loop.
+
+A partition raises nothing: a failure is an answer. A deletion that fails is not lost, though: the partition makes it
+before it serves anything again.
+"""
+
+from collections.abc import Callable, Coroutine, Sequence
+from enum import Enum
+from typing import Any, Protocol, TypeVar
+
+from msgspec import Struct
+
+T = TypeVar("T")
+
+# The keys that a lookup found, with their bytes.
+Found = dict[bytes, bytes]
+# Sees the first bytes of a server's reply, and returns True if they are all of it and it needs nothing more.
+Skim = Callable[[bytes], bool]
+
+
+class Write(Struct, frozen=True):
+    key: bytes
+    # None removes the entry.
+    data: bytes | None
+    # A store may keep an entry longer than this, but lets it expire no sooner.
+    ttl_s: float
+    # For `swap`: how the present entry must begin, or None if there must be none.
+    expected: bytes | None = None
+    # Bookkeeping of which there is only ever a little. A store that can do so keeps it out of the eviction order.
+    pinned: bool = False
+
+
+class Outcome(Enum):
+    STORED = "stored"
+    # The entry was not the expected one.
+    CONFLICT = "conflict"
+    # The store has no room for the entry, or is out of reach.
+    FAILED = "failed"
+
+
+class Partition(Protocol):
+    def ask(self, keys: Sequence[bytes]) -> Any:
+        """Start a lookup without waiting for it. The ticket goes to `answer`, or to `answer_async`, exactly once."""
+
+    def answer(self, ticket: Any, skim: Skim | None = None) -> Found | None:
+        """The blocking client's end of a lookup. None if it failed, and empty if `skim` took the reply."""
+
+    async def answer_async(self, ticket: Any) -> Found | None: ...
+
+    async def set(self, writes: Sequence[Write]) -> list[Outcome]:
+        """Make each write. One that fails may leave the old entry, which is then the caller's to delete."""
+
+    async def swap(self, writes: Sequence[Write]) -> list[Outcome]:
+        """Make each write, atomically, if its key holds what it expects."""
+
+    async def delete(self, keys: Sequence[bytes]) -> bool:
+        """False if the deletion has to wait for the server's return."""
+
+    def discard(self, keys: Sequence[bytes]) -> None:
+        """Delete, for a caller that cannot wait: this process reads nothing more until it is done."""
+
+
+async def fetch(partition: Partition, keys: Sequence[bytes]) -> Found | None:
+    return await partition.answer_async(partition.ask(keys))
+
+
+def run_sync(steps: Coroutine[Any, Any, T]) -> T:
+    """Run a coroutine that never suspends."""
+    try:
+        steps.send(None)
+    except StopIteration as done:
+        result: T = done.value
+        return result
+    raise AssertionError("a blocking operation tried to suspend")

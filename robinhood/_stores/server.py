@@ -1,0 +1,139 @@
+"""A partition on a memcached or Redis server: a dialect, over a channel, behind a breaker."""
+
+import socket
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from time import monotonic
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from robinhood._stores.base import Found, Outcome, Skim, Write, run_sync
+from robinhood._stores.breaker import Breaker
+from robinhood._stores.protocol import BATCH_WRITES, Channel, Dialect, Reply
+from robinhood._stores.sockets import SocketPool, readable
+
+if TYPE_CHECKING:
+    from robinhood._stores.loop_sockets import LoopChannel, Ticket
+
+T = TypeVar("T")
+
+# The connection, unless it was dead; the request; its reply; and when it was sent.
+_Asked = tuple[socket.socket | None, bytes, Reply[Found], float]
+_Store = Callable[[Channel, Sequence[Write]], Awaitable[list[Outcome]]]
+
+
+class _ServerPartition:
+    def __init__(self, dialect: Dialect, channel: Channel, breaker: Breaker) -> None:
+        self._dialect, self._channel, self.breaker = dialect, channel, breaker
+
+    async def set(self, writes: Sequence[Write]) -> list[Outcome]:
+        return await self._write(self._dialect.set, writes)
+
+    async def swap(self, writes: Sequence[Write]) -> list[Outcome]:
+        return await self._write(self._dialect.swap, writes)
+
+    async def delete(self, keys: Sequence[bytes]) -> bool:
+        if not self.breaker.reachable:
+            self.discard(keys)
+            return False
+        try:
+            await _delete(self._dialect, self._channel, keys)
+        except OSError as error:
+            self.breaker.trip(error, keys)
+            return False
+        return True
+
+    def discard(self, keys: Sequence[bytes]) -> None:
+        self.breaker.trip(None, keys)
+
+    async def _write(self, store: _Store, writes: Sequence[Write]) -> list[Outcome]:
+        outcomes: list[Outcome] = []
+        try:
+            for batch in _batches(writes):
+                if not self.breaker.up:
+                    self.discard([write.key for write in writes if write.expected is not None])
+                    break
+                outcomes += await store(self._channel, batch)
+        except OSError as error:
+            self.breaker.trip(error, [write.key for write in writes])
+        return outcomes + [Outcome.FAILED] * (len(writes) - len(outcomes))
+
+
+class BlockingPartition(_ServerPartition):
+    def __init__(self, dialect: Dialect, pool: SocketPool, generation_keys: Sequence[bytes]) -> None:
+        breaker = Breaker(pool.address, lambda keys: run_sync(_delete(dialect, pool, keys)), generation_keys)
+        super().__init__(dialect, pool, breaker)
+        self._pool = pool
+
+    def ask(self, keys: Sequence[bytes]) -> _Asked | None:
+        if not self.breaker.up:
+            self.breaker.skip()
+            return None
+        request, reply = self._dialect.lookup(keys)
+        try:
+            return self._pool.send(request), request, reply, monotonic()
+        except ConnectionError:
+            return None, request, reply, 0.0
+        except OSError as error:
+            self.breaker.trip(error)
+            return None
+
+    def answer(self, ticket: _Asked | None, skim: Skim | None = None) -> Found | None:
+        if ticket is None:
+            return None
+        connection, request, reply, sent_s = ticket
+        try:
+            if connection is not None:
+                # Servers that were asked together share one timeout, which the kernel may end a little early.
+                if monotonic() - sent_s > 0.9 * self._pool.timeout_s and not readable(connection):
+                    connection.close()
+                    raise TimeoutError("timed out")
+                try:
+                    return self._pool.receive(connection, reply, skim)
+                except ConnectionError:
+                    pass
+            # The connection may only have outlived a server that has been started again since.
+            return run_sync(self._pool.exchange(request, reply))
+        except OSError as error:
+            self.breaker.trip(error)
+            return None
+
+    async def answer_async(self, ticket: Any) -> Found | None:
+        return self.answer(ticket)
+
+    def close(self) -> None:
+        self.breaker.close()
+        self._pool.close()
+
+    def after_fork(self) -> None:
+        self.breaker.after_fork()
+        self._pool.close()
+
+
+class LoopPartition(_ServerPartition):
+    """It shares its breaker with the `BlockingPartition` that background threads use."""
+
+    def __init__(self, dialect: Dialect, channel: "LoopChannel", breaker: Breaker) -> None:
+        super().__init__(dialect, channel, breaker)
+        self._send = channel.send
+        self.close, self.after_fork = channel.close, channel.after_fork
+
+    def ask(self, keys: Sequence[bytes]) -> "Ticket | None":
+        if not self.breaker.up:
+            self.breaker.skip()
+            return None
+        return self._send(*self._dialect.lookup(keys))
+
+    def answer(self, ticket: "Ticket | None", skim: Skim | None = None) -> Found | None:
+        raise NotImplementedError("a lookup on an event loop cannot block")
+
+    async def answer_async(self, ticket: "Ticket | None") -> Found | None:
+        result = None if ticket is None else await ticket
+        return None if isinstance(result, OSError) else result
+
+
+def _batches(items: Sequence[T]) -> Iterator[Sequence[T]]:
+    return (items[start : start + BATCH_WRITES] for start in range(0, len(items), BATCH_WRITES))
+
+
+async def _delete(dialect: Dialect, channel: Channel, keys: Sequence[bytes]) -> None:
+    for batch in _batches(keys):
+        await dialect.delete(channel, batch)

@@ -1,1 +1,0 @@
-"""What an app server needs in order to hand its observations to other tools. Internal."""

@@ -1,1 +1,0 @@
-"""The cache servers behind a controller's partitions: starting them, measuring them and moving their memory."""

@@ -1,0 +1,161 @@
+"""Read trace files into a table. Each JSON document's format is told by its keys, so files and formats can be mixed."""
+
+import os
+import re
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache, partial
+from itertools import chain
+from pathlib import Path
+from typing import Any, NamedTuple, cast
+
+import msgspec
+from msgspec import Raw
+
+from robinhood._errors import InputError
+from robinhood._wire.recording import is_recording, parse_recording
+from robinhood._wire.reports import Counts
+from testbed.analyze.readers import jaeger, otlp, recordings, zipkin
+from testbed.analyze.readers.documents import Document, read_documents
+from testbed.analyze.spans import MAX_SPANS, SpanTable
+
+_FORMATS = "Jaeger, Zipkin v2 or OTLP JSON, or a file of `robinhood record`"
+# Keys under which Jaeger's and Tempo's APIs put their answers.
+_ENVELOPES = ("data", "result", "trace", "traces")
+_RESOURCE_LISTS = ("resourceSpans", "batches")
+_BYTE = re.compile(r" \(byte (\d+)\)")
+
+_Object = dict[str, Raw]
+
+
+class Traces(NamedTuple):
+    table: SpanTable
+    # Over every request, when the files are recordings, whose traces are only a sample.
+    recorded: Counts | None
+
+
+def read_traces(paths: Iterable[Path], on_progress: Callable[[int, int], None] = lambda file, spans: None) -> Traces:
+    """Read files, and all the files in folders. `on_progress` gets the position in `paths` and the spans so far."""
+    table = SpanTable()
+    reader = _Reader(table)
+    for position, path in enumerate(paths):
+        for file in _files(path):
+            before = len(table)
+            reader.read(file, _watched(file, table, partial(on_progress, position)))
+            if len(table) == before:
+                table.note(f"{file} holds no spans.")
+    counts = reader.recordings.counts()
+    return Traces(table, counts if counts.blocking and reader.recordings.spans == len(table) else None)
+
+
+def _files(path: Path) -> list[Path]:
+    if not os.path.isdir(path):
+        return [path]
+    files = sorted(file for file in path.rglob("[!.]*") if ".json" in file.name.lower() and file.is_file())
+    if not files:
+        raise InputError(f"{path}: this folder holds no .json or .jsonl files")
+    return files
+
+
+def _watched(path: Path, table: SpanTable, on_progress: Callable[[int], None]) -> Iterator[Document]:
+    for document in read_documents(path):
+        yield document
+        if len(table) > MAX_SPANS:
+            raise InputError(f"{path}: over the limit of {MAX_SPANS:,} spans; analyse a shorter period")
+        on_progress(len(table))
+
+
+class _Reader:
+    def __init__(self, table: SpanTable) -> None:
+        self._table = table
+        self._jaeger = jaeger.Reader(table)
+        self.recordings = recordings.Reader(table)
+
+    def read(self, path: Path, documents: Iterator[Document]) -> None:
+        first = next(documents, None)
+        if first is None:
+            return
+        documents = chain([first], documents)
+        if is_recording(first.json.decode()):
+            self.recordings.read(*parse_recording(path, ((each.line, each.json.decode()) for each in documents)))
+            return
+        for document in documents:
+            self._document(path, document, may_be_cut=document.line > first.line and first.json.count(b"\n") == 0)
+
+    def _document(self, path: Path, document: Document, may_be_cut: bool) -> None:
+        json, line = document.json, document.line
+        if not json.startswith((b"{", b"[")):
+            found = json[:30].decode(errors="replace")
+            raise InputError(f"{path}, line {line}: expected {_FORMATS}, but found {found!r}")
+        if may_be_cut and not document.whole and b"\n" not in json.rstrip():
+            # As in a file of lines that a collector is still writing.
+            self._table.note(f"{path}, line {line}: the last line is cut short, and its spans are not counted.")
+            return
+        try:
+            self._value(json)
+        except msgspec.DecodeError as error:
+            if position := _BYTE.search(str(error)):
+                line += json.count(b"\n", 0, int(position[1]))
+            problem = "the file is cut short" if "truncated" in str(error) else _BYTE.sub("", str(error))
+            raise InputError(f"{path}, line {line}: {problem}") from None
+        except (RecursionError, OverflowError):
+            raise InputError(f"{path}, line {line}: the JSON is nested too deeply, or a number is too large") from None
+        except InputError as error:
+            raise InputError(f"{path}, line {line}: {error}") from None
+
+    def _value(self, json: bytes | Raw) -> None:
+        outline = _outline(json)
+        if isinstance(outline, dict):
+            self._object(outline, json)
+        elif outline and isinstance(first := _outline(outline[0]), dict) and _is_zipkin(first):
+            zipkin.read(_decode(json, list[zipkin.Span]), self._table)
+        else:
+            for item in outline or ():
+                self._value(item)
+
+    def _object(self, members: _Object, json: bytes | Raw) -> None:
+        if "resource_spans" in members:
+            self._value(otlp.camel_cased(bytes(json)))
+        elif lists := [members[key] for key in _RESOURCE_LISTS if key in members]:
+            for resources in lists:
+                otlp.read(_decode(resources, list[otlp.ResourceSpans] | None) or (), self._table)
+        elif "spans" in members and ("processes" in members or "traceID" in members):
+            self._jaeger.read(_decode(json, jaeger.Trace))
+        elif "spanID" in members and "process" in members:
+            self._jaeger.read(jaeger.Trace(spans=[_decode(json, jaeger.Span)]))
+        elif _is_zipkin(members):
+            zipkin.read([_decode(json, zipkin.Span)], self._table)
+        elif members:
+            self._envelope(members)
+
+    def _envelope(self, members: _Object) -> None:
+        inside = [members[key] for key in _ENVELOPES if key in members]
+        if not inside:
+            hint = "; `robinhood plan` reads request traces" if "d" in members else ""
+            raise InputError(f"expected {_FORMATS}, but found an object with the keys {list(members)!r:.120}{hint}")
+        if "errors" in members and (errors := _decode(members["errors"], object)):
+            self._table.note(f"Jaeger's answer reports errors: {errors!r:.200}")
+        for value in inside:
+            self._value(value)
+
+
+def _is_zipkin(members: _Object) -> bool:
+    if "binaryAnnotations" in members:
+        raise InputError("these are Zipkin v1 spans; export them from /api/v2/traces")
+    return "traceId" in members and "id" in members
+
+
+def _outline(json: bytes | Raw) -> _Object | list[Raw] | None:
+    return cast(_Object | list[Raw] | None, _OUTLINE.decode(json))
+
+
+def _decode(json: bytes | Raw, shape: Any) -> Any:
+    return _decoder(shape).decode(json)
+
+
+@cache
+def _decoder(shape: Any) -> msgspec.json.Decoder[Any]:
+    # Not strict, because times come as numbers or as strings.
+    return msgspec.json.Decoder(shape, strict=False)
+
+
+_OUTLINE = _decoder(_Object | list[Raw] | None)

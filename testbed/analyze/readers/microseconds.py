@@ -1,0 +1,16 @@
+"""Times as Jaeger and Zipkin write them."""
+
+import math
+
+from testbed.analyze.spans import UNTIMED
+
+Microseconds = int | float | None
+
+
+def to_nanoseconds(start_us: Microseconds, duration_us: Microseconds) -> tuple[int, int]:
+    """A span's start and duration."""
+    if type(start_us) is int and type(duration_us) is int:
+        return start_us * 1000, duration_us * 1000
+    if start_us is None or duration_us is None or not math.isfinite(start_us + duration_us):
+        return 0, UNTIMED
+    return round(start_us * 1000), round(duration_us * 1000)

@@ -1,0 +1,47 @@
+"""The plan as a configuration file."""
+
+from typing import Any
+
+import tomli_w
+
+from robinhood._allocation.policies.base import DEFAULT_TAX
+from robinhood._units import KB, MB
+from testbed.plan.planner import MemoryPlan
+from testbed.plan.subject import Subject
+from testbed.reports.scores import format_ms
+
+CONFIG_FILE = "robinhood.toml"
+
+
+def exact_size(size_bytes: int) -> str:
+    """The sizes that a search tries are whole megabytes or kilobytes, and rounding one down could miss the SLO."""
+    return f"{size_bytes // MB}MB" if size_bytes % MB == 0 else f"{size_bytes // KB}KB"
+
+
+def configuration(plan: MemoryPlan, subject: Subject) -> str:
+    scenario = subject.workload.scenario
+    table: dict[str, Any] = {
+        "memory": exact_size(plan.memory_bytes),
+        "store": plan.store,
+        "policy": plan.policy,
+        "slo": f"{plan.slo_ms:.10g}ms",
+        "interval": f"{subject.interval_s:.10g}s",
+    }
+    if subject.kind == "recording":
+        table = {"app": scenario.name} | table
+    if scenario.tax != DEFAULT_TAX:
+        table["tax"] = scenario.tax
+    # How long a value may be served is the owner's decision, so a trace does not borrow its scenario's.
+    ttls_s = {name: backend.ttl_s for name, backend in scenario.backends.items() if subject.kind == "scenario"}
+    table["backends"] = {
+        name: {"ttl": f"{ttl_s:.10g}s"} if (ttl_s := ttls_s.get(name)) else {} for name in scenario.backends
+    }
+    outcome = (
+        "This is the least memory that met the SLO"
+        if plan.meets_slo
+        else "No memory met the SLO; more than this buys little"
+    )
+    return (
+        f"# Written by `robinhood plan`. {outcome}.\n"
+        f"# The worst simulated P99 was {format_ms(plan.max_p99_ms)}. Add headroom for growth.\n{tomli_w.dumps(table)}"
+    )

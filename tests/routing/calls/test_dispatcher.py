@@ -1,0 +1,59 @@
+"""What a router does between two plans, on a clock of the test's own."""
+
+import random
+
+import pytest
+
+from robinhood._config.parsing import build
+from robinhood._config.routing import RoutingConfig
+from robinhood.routing._calls.dispatcher import Dispatcher
+from robinhood.routing._messages import Route
+
+NOW_S = 5.0
+
+
+@pytest.fixture
+def dispatcher():
+    """At `NOW_S` it has seen east answer in 5 ms for a while."""
+    table = {"site": "east", "components": {"db": {"replicas": {"east": "here", "west": "there"}}}}
+    dispatcher = Dispatcher(build(RoutingConfig, table, "test"), "db", 0, random.Random(1))
+    for step in range(500):
+        dispatcher.finish(dispatcher.pick(step / 100, False), step / 100, step / 100 + 0.005, failed=False)
+    return dispatcher
+
+
+def pick(dispatcher, after_s):
+    return dispatcher.pick(NOW_S + after_s, False).replica.name
+
+
+def test_a_burst_stays_but_calls_behind_overdue_ones_spill(dispatcher):
+    assert {pick(dispatcher, 0) for _ in range(50)} == {"east"}
+    assert pick(dispatcher, 0.3) == "west"
+
+
+def test_nothing_spills_onto_a_replica_that_is_full(dispatcher):
+    dispatcher.follow(Route({"east": 1}, full=frozenset(["west"])), NOW_S)
+    assert {pick(dispatcher, after_s) for after_s in (0, 0, 0, 0.3)} == {"east"}
+
+
+def test_long_calls_that_short_ones_overtake_mean_nothing(dispatcher):
+    for _ in range(10):
+        pick(dispatcher, 0)
+    dispatcher.finish(dispatcher.pick(NOW_S + 0.01, False), NOW_S + 0.01, NOW_S + 0.015, failed=False)
+    assert pick(dispatcher, 3) == "east"
+
+
+def test_a_pause_of_the_caller_is_not_a_hang_of_the_replica(dispatcher):
+    for _ in range(10):
+        pick(dispatcher, 0)
+    pick(dispatcher, 3)
+    assert dispatcher.stats()["east"].up
+    pick(dispatcher, 3.5)
+    assert not dispatcher.stats()["east"].up
+
+
+def test_a_read_with_nowhere_else_to_go_now_and_then_tries_a_replica_that_is_down(dispatcher):
+    east, west = dispatcher.records.values()
+    for _ in range(3):
+        dispatcher.finish(west, NOW_S, NOW_S, failed=True)
+    assert [dispatcher.retry(NOW_S + 0.1, [east]) for _ in range(2)] == [west, None]
