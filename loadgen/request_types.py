@@ -17,6 +17,8 @@ _POOL_SEED = 2018
 _DRAWS_PER_TYPE = 8
 # With fewer types than this, no weights give every backend its share.
 _TYPES_PER_BACKEND, _MAX_ADDED_TYPES = 10, 4000
+# Fan-outs can take unusual sets to meet. So this many are weighted first, and those that matter most are kept.
+_CORRELATED_POOL = 5000
 _NEWTON_STEPS = 40
 # Lets the fit settle near averages that contradict each other.
 _SLACK = 1e-4
@@ -33,16 +35,27 @@ def fit_request_types(backends: Sequence[Backend], most: int) -> RequestTypes:
     # Every request uses some backend, so chances that add up to less than 1 can only be proportions.
     chances /= min(chances.sum(), 1.0)
     most = max(most, min(_TYPES_PER_BACKEND * len(backends), _MAX_ADDED_TYPES))
-    uses, prior = _draw_pool(chances, most, correlated=any(backend.fan_out for backend in backends))
+    correlated = any(backend.fan_out for backend in backends)
+    uses, prior = _draw_pool(chances, max(most, _CORRELATED_POOL) if correlated else most, correlated)
+    errors = _errors(backends, chances, uses)
+    shares = _balance(errors, prior)
+    if not correlated or len(uses) <= most:
+        return RequestTypes(uses, shares)
+    # A type counts by the largest part that it has of any backend's requests, so that rare backends keep theirs.
+    kept = np.argsort(-shares * (uses / chances).max(axis=1), kind="stable")[:most]
+    return RequestTypes(uses[kept], _balance(errors[kept], prior[kept]))
+
+
+def _errors(backends: Sequence[Backend], chances: NDArray[np.float64], uses: NDArray[np.bool_]) -> NDArray[np.float64]:
+    """A column for each average, which has a weighted mean of zero when that average is met."""
     fan_outs = uses.sum(axis=1)
-    # Each column has a weighted mean of zero when its average is met.
     errors = [(uses[:, column] - chance) / np.sqrt(chance) for column, chance in enumerate(chances)]
     errors += [
         uses[:, column] * (fan_outs / backend.fan_out - 1) / np.sqrt(chances[column])
         for column, backend in enumerate(backends)
         if backend.fan_out
     ]
-    return RequestTypes(uses, _balance(np.column_stack(errors), prior))
+    return np.column_stack(errors)
 
 
 def _draw_pool(

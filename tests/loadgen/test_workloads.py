@@ -28,12 +28,12 @@ def test_requests_match_the_papers_table():
     ]  # fmt: skip
     for position, row in enumerate(table):
         its = backend == position
-        assert (100 * its.mean(), queries[its].mean(), beside[its].mean()) == pytest.approx(row, rel=0.08, abs=0.6)
+        assert (100 * its.mean(), queries[its].mean(), beside[its].mean()) == pytest.approx(row, rel=0.06)
     assert len(workload.types.shares) >= 200
     assert np.concatenate([chunk.size_bytes for chunk in chunks]).mean() == pytest.approx(23 * 1024, rel=0.1)
 
 
-@pytest.mark.parametrize("chances", [[1.0], [1.0, 0.001], [0.1, 0.3], [0.05] * 60])
+@pytest.mark.parametrize("chances", [[1.0], [1.0, 0.001], [0.1, 0.3], [0.05] * 60, [0.02] * 200])
 def test_each_backend_gets_its_share_of_the_requests(chances):
     scenario = scenario_of({f"b{n}": {"requests": chance} for n, chance in enumerate(chances)})
     uses, shares = fit_request_types(list(scenario.backends.values()), 300)
