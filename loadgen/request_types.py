@@ -17,8 +17,8 @@ _POOL_SEED = 2018
 _DRAWS_PER_TYPE = 8
 # With fewer types than this, no weights give every backend its share.
 _TYPES_PER_BACKEND, _MAX_ADDED_TYPES = 10, 4000
-# Fan-outs can take unusual sets to meet. So this many are weighted first, and those that matter most are kept.
-_CORRELATED_POOL = 5000
+# Fan-outs can take unusual sets to meet. If the first draw lacks them, the types are chosen from a large pool.
+_GOOD_ENOUGH, _LARGE_POOL = 0.005, 5000
 _NEWTON_STEPS = 40
 # Lets the fit settle near averages that contradict each other.
 _SLACK = 1e-4
@@ -36,14 +36,25 @@ def fit_request_types(backends: Sequence[Backend], most: int) -> RequestTypes:
     chances /= min(chances.sum(), 1.0)
     most = max(most, min(_TYPES_PER_BACKEND * len(backends), _MAX_ADDED_TYPES))
     correlated = any(backend.fan_out for backend in backends)
-    uses, prior = _draw_pool(chances, max(most, _CORRELATED_POOL) if correlated else most, correlated)
-    errors = _errors(backends, chances, uses)
-    shares = _balance(errors, prior)
-    if not correlated or len(uses) <= most:
-        return RequestTypes(uses, shares)
+    uses, prior = _draw_pool(chances, most, correlated)
+    plain, error = _fit(backends, chances, uses, prior)
+    if not correlated or error <= _GOOD_ENOUGH:
+        return plain
+    uses, prior = _draw_pool(chances, max(most, _LARGE_POOL), correlated)
+    shares = _fit(backends, chances, uses, prior)[0].shares
     # A type counts by the largest part that it has of any backend's requests, so that rare backends keep theirs.
     kept = np.argsort(-shares * (uses / chances).max(axis=1), kind="stable")[:most]
-    return RequestTypes(uses[kept], _balance(errors[kept], prior[kept]))
+    chosen, chosen_error = _fit(backends, chances, uses[kept], prior[kept])
+    return chosen if chosen_error < error else plain
+
+
+def _fit(
+    backends: Sequence[Backend], chances: NDArray[np.float64], uses: NDArray[np.bool_], prior: NDArray[np.float64]
+) -> tuple[RequestTypes, float]:
+    """The weighted types, and how far they are from the average that they miss most."""
+    errors = _errors(backends, chances, uses)
+    shares = _balance(errors, prior)
+    return RequestTypes(uses, shares), float(np.abs(shares @ errors).max())
 
 
 def _errors(backends: Sequence[Backend], chances: NDArray[np.float64], uses: NDArray[np.bool_]) -> NDArray[np.float64]:

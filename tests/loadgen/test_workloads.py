@@ -41,6 +41,14 @@ def test_each_backend_gets_its_share_of_the_requests(chances):
     assert shares @ uses == pytest.approx(np.array(chances) / min(1, sum(chances)), rel=0.1)
 
 
+@pytest.mark.parametrize(("backends", "chance", "fan_out"), [(20, 0.2, 5), (40, 0.1, 6)])
+def test_backends_that_are_all_alike_get_their_fan_out(backends, chance, fan_out):
+    scenario = scenario_of({f"b{n}": {"requests": chance, "fan_out": fan_out} for n in range(backends)})
+    uses, shares = fit_request_types(list(scenario.backends.values()), 300)
+    assert shares @ uses == pytest.approx(chance, rel=0.01)
+    assert (shares * uses.sum(axis=1)) @ uses / chance == pytest.approx(fan_out, rel=0.01)
+
+
 def test_a_seed_fixes_the_requests():
     workload = Generated(scenario_of({"a": {"batch": 3}, "b": {"requests": 0.5}}, duration=2, app_servers=3))
     assert list(workload.requests(1)) == list(workload.requests(1)) != list(workload.requests(2))
