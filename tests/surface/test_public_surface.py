@@ -17,8 +17,14 @@ import pytest
 import typer
 
 from loadgen.scenario import Scenario
+from robinhood import Cache
+from robinhood._allocation.policies import POLICIES
 from robinhood._config import Config
+from robinhood._config.load import ENV_PREFIX
+from robinhood._eviction import EVICTIONS
 from robinhood._wire.status import Status
+from robinhood.routing import Router
+from tests.support.command import robinhood
 from tests.support.controller import ControllerProcess
 from tests.support.rbc import RbcServer
 from tests.support.servers import free_port
@@ -31,7 +37,15 @@ MODULES = ["robinhood", "robinhood.routing", "robinhood.routing.httpx"] + [
 # Users are handed these, and never make one.
 NOT_CONSTRUCTED = {"AsyncBackend", "Backend", "Query", "Request", "Session"}
 PROTOCOLS = {"__init__", "__call__", "__enter__", "__exit__", "__aenter__", "__aexit__"}
-RBC_ROUTES = ["/", "/healthz", "/metrics", "/page/state.json", "/page/slow-requests.json", "/slow-requests.otlp.json"]
+RBC_ROUTES = [
+    "/",
+    "/healthz",
+    "/metrics",
+    "/page/state.json",
+    "/page/main.js",
+    "/page/slow-requests.json",
+    "/slow-requests.otlp.json",
+]
 
 
 def parameters(name, function):
@@ -70,7 +84,18 @@ def names():
                 yield from parameters(name, value)
 
 
+def results():
+    """What the public functions return, where its class has no public name."""
+    with Cache(memory="1MB") as cache:
+        timed, cached = cache.backend("a").timed(), cache.cached("a")(len)
+        yield from (f"timed().{name}" for name in ("__enter__", "__aenter__") if hasattr(timed, name))
+        yield from (f"cached().{name}" for name in ("invalidate", "__wrapped__") if hasattr(cached, name))
+    routed = Router({"a": {"replicas": {"b": "c"}}}, site="b").route("a")
+    yield from (f"route().{name}" for name in ("__enter__", "__aenter__") if hasattr(routed, name))
+
+
 def commands():
+    yield from re.findall(r"--version", robinhood("--help").stdout)
     for entry in metadata.entry_points(group="robinhood.commands"):
         app = typer.Typer(add_completion=False)
         app.command()(entry.load())
@@ -92,7 +117,9 @@ def keys(kind, path):
 
 
 def settings():
-    return [*keys(Config, "configuration"), *keys(Scenario, "scenario"), *keys(Status, "status")]
+    yield from (*keys(Config, "configuration"), *keys(Scenario, "scenario"), *keys(Status, "status"))
+    yield from (*(f"policy {name}" for name in POLICIES), *(f"eviction {name}" for name in EVICTIONS))
+    yield f"environment {ENV_PREFIX}"
 
 
 def served(server, url, routes):
@@ -101,6 +128,8 @@ def served(server, url, routes):
         if response.status_code == 200:
             yield f"{server} {route}"
             yield from (f"{server} {metric}" for metric in re.findall(r"^# TYPE (robinhood.*)", response.text, re.M))
+            for metric, labels in re.findall(r"^(robinhood_(?!fleet|rbc_server)\w+)\{(.*)\}", response.text, re.M):
+                yield f"{server} {metric} by {', '.join(re.findall(r'([a-z_]+)=', labels))}"
 
 
 def routes_and_metrics():
@@ -114,7 +143,7 @@ def routes_and_metrics():
             yield from served("rbc-server", rbc.url, RBC_ROUTES)
 
 
-PARTS = [names, commands, settings, routes_and_metrics]
+PARTS = [names, results, commands, settings, routes_and_metrics]
 
 
 def facts(part):

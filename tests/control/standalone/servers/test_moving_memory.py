@@ -19,17 +19,17 @@ FAST = 'policy = "robinhood"\ninterval = "100ms"\ntax = "20%"\n'
 
 @pytest.fixture
 def supervisor(short_dir):
-    keepers = []
+    supervisors = []
 
     def open_supervisor(backends=("a", "b"), **settings):
         table = {"memory": "128MB", "runtime_dir": str(short_dir), "backends": {name: {} for name in backends}}
-        keepers.append(Supervisor(build_config(table | settings, "test"), structlog.get_logger()))
-        keepers[-1].open()
-        eventually(lambda: not keepers[-1].settle())
-        return keepers[-1]
+        supervisors.append(Supervisor(build_config(table | settings, "test"), structlog.get_logger()))
+        supervisors[-1].open()
+        eventually(lambda: not supervisors[-1].settle())
+        return supervisors[-1]
 
     yield open_supervisor
-    for opened in keepers:
+    for opened in supervisors:
         opened.close()
 
 
