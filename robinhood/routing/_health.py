@@ -4,6 +4,11 @@ A replica is *avoided* from its first failure. If a trial shows that to have bee
 row for a while. After that many it is *down*: trials get rarer, the planner is told, and when a trial succeeds its
 share is ramped up. A replica is *stalled* while several calls are overdue that no later call has overtaken, so one long
 call among short ones means nothing. A stalled replica that finishes nothing at all is down too.
+
+A cancelled call shows only that the answer took longer than its caller waited, so it counts only if it was *late* by
+then: well past this replica's usual delay. Several that were overdue as well stall the replica for a while. Nobody is
+listening for their answers, so the silence that follows proves nothing: the replica is down only if it has still
+answered nothing when a call that was sent after that while is cancelled late too.
 """
 
 import math
@@ -23,13 +28,17 @@ class Health:
     __slots__ = (
         "_avoided_s",
         "_backoff_s",
+        "_doubted_until_s",
         "_failures",
         "_finished_s",
+        "_given_up",
+        "_given_up_overdue",
         "_lenient_until_s",
         "_ramp_s",
         "_tried_s",
         "_was_stalled",
         "avoided",
+        "late_s",
         "patience_s",
         "pending",
         "ramp_end_s",
@@ -37,13 +46,16 @@ class Health:
 
     def __init__(self, ramp_s: float, patience_s: float) -> None:
         self.avoided = False
-        # A call is overdue after this long.
-        self.patience_s = patience_s
+        # A call is late after this long, and overdue once it would also have been late at the best other replica.
+        self.late_s = self.patience_s = patience_s
         # When the calls started that are still out and have not been overtaken.
         self.pending: deque[float] = deque(maxlen=_MAX_PENDING)
         self.ramp_end_s = -math.inf
         self._ramp_s = ramp_s
         self._failures = 0
+        # The late calls that were cancelled since the replica last finished one.
+        self._given_up = self._given_up_overdue = 0
+        self._doubted_until_s = -math.inf
         self._was_stalled = False
         self._backoff_s = _FIRST_TRIAL_S
         self._avoided_s = self._tried_s = self._finished_s = self._lenient_until_s = -math.inf
@@ -53,8 +65,7 @@ class Health:
         return self._failures >= FAILURES_TO_DOWN
 
     def stalled(self, now_s: float) -> bool:
-        pending = self.pending
-        return len(pending) >= OVERDUE_TO_STALL and now_s - pending[OVERDUE_TO_STALL - 1] > self.patience_s
+        return self._backed_up(now_s) or (self._given_up_overdue >= OVERDUE_TO_STALL and now_s < self._doubted_until_s)
 
     def admitted_share(self, now_s: float) -> float:
         """The part of its planned share that the replica should get."""
@@ -89,19 +100,43 @@ class Health:
             self._avoid(now_s)
         self._lenient_until_s = now_s + _LENIENT_S
 
+    def withdraw(self, start_s: float, now_s: float, cancelled: bool) -> None:
+        """Stop waiting for a call that has no outcome. Unless it was `cancelled`, it may never have left."""
+        if start_s not in self.pending:
+            return
+        self.pending.remove(start_s)
+        if not cancelled or now_s - start_s <= self.late_s:
+            return
+        if not self._given_up:
+            self._doubted_until_s = now_s + self._hung_s
+        self._given_up += 1
+        self._given_up_overdue += now_s - start_s > self.patience_s
+        if self._given_up >= OVERDUE_TO_STALL and start_s >= self._doubted_until_s:
+            self._hang(now_s)
+
     def check_for_hang(self, now_s: float) -> None:
         """Called once a window. The first sight of a stall is not enough: this process may be the one that paused."""
-        stalled_before, self._was_stalled = self._was_stalled, self.stalled(now_s)
+        stalled_before, self._was_stalled = self._was_stalled, self._backed_up(now_s)
         if not (stalled_before and self._was_stalled):
             return
-        silent_s = now_s - max(self._finished_s, self.pending[OVERDUE_TO_STALL - 1])
-        if silent_s > max(_MIN_HUNG_S, _HUNG_PATIENCES * self.patience_s):
-            self._failures = FAILURES_TO_DOWN
-            self.pending.clear()
-            self._avoid(now_s)
+        if now_s - max(self._finished_s, self.pending[OVERDUE_TO_STALL - 1]) > self._hung_s:
+            self._hang(now_s)
+
+    @property
+    def _hung_s(self) -> float:
+        return max(_MIN_HUNG_S, _HUNG_PATIENCES * self.patience_s)
+
+    def _backed_up(self, now_s: float) -> bool:
+        pending = self.pending
+        return len(pending) >= OVERDUE_TO_STALL and now_s - pending[OVERDUE_TO_STALL - 1] > self.patience_s
+
+    def _hang(self, now_s: float) -> None:
+        self._failures = FAILURES_TO_DOWN
+        self.pending.clear()
+        self._avoid(now_s)
 
     def _finish(self, start_s: float, now_s: float) -> None:
-        self._finished_s = now_s
+        self._finished_s, self._given_up, self._given_up_overdue = now_s, 0, 0
         pending = self.pending
         while pending and pending[0] <= start_s:
             pending.popleft()

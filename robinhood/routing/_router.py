@@ -6,6 +6,7 @@ import random
 import threading
 import weakref
 from collections.abc import Awaitable, Callable, Mapping
+from os import getpid
 from time import monotonic
 from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar
 
@@ -50,7 +51,8 @@ class Router:
 
     _fleet: Config | None
     _link: "Link | None" = None
-    _link_lock: threading.Lock
+    # The process that the state belongs to, and the one in which calls have nothing left to set up.
+    _owner_pid = _ready_pid = 0
 
     def __init__(self, components: Mapping[str, Mapping[str, Any]], *, site: str, **settings: object) -> None:
         self._configure(build(RoutingConfig, {"components": components, "site": site, **settings}, "Router"), "Router")
@@ -91,12 +93,15 @@ class Router:
 
     def stats(self) -> dict[str, dict[str, ReplicaStats]]:
         """By component and replica."""
+        with self._lock():
+            self._take_over()
         return {component: dispatcher.stats() for component, dispatcher in self._dispatchers.items()}
 
     def close(self) -> None:
         """Stop reporting. Later calls are still routed, on this router's own measurements."""
-        with self._link_lock:
-            link, self._link, self._fleet, self._needs_link = self._link, None, None, False
+        with self._lock():
+            self._take_over()
+            link, self._link, self._fleet = self._link, None, None
         if link is not None:
             link.close()
 
@@ -115,34 +120,44 @@ class Router:
         if routing.site not in sites:
             _log.warning("%s: no replica is at this site, %r; %s", source, routing.site, nearest(routing.site, sites))
         self._routing, self._fleet = routing, fleet
-        self._start()
+        self._locks: dict[int, threading.Lock] = {}
+        self._take_over()
         _routers.add(self)
 
-    def _start(self) -> None:
-        """Begin with no history. A forked child does too: its parent's locks may be held and its draws would repeat."""
+    def _lock(self) -> threading.Lock:
+        """A lock for each process, since a fork may copy one while another thread holds it."""
+        return self._locks.setdefault(getpid(), threading.Lock())
+
+    def _take_over(self) -> None:
+        """Begin with no history in each process: a parent's locks may be held, and its draws would repeat."""
+        if self._owner_pid == getpid():
+            return
         if self._link is not None:
             self._link.abandon()
         now_s, rng = monotonic(), random.Random()
         self._dispatchers = {name: Dispatcher(self._routing, name, now_s, rng) for name in self._routing.components}
         self._id = rng.getrandbits(63)
         self._plan, self._complaint = b"", ""
-        self._link, self._link_lock, self._needs_link = None, threading.Lock(), self._fleet is not None
+        self._link, self._owner_pid, self._ready_pid = None, getpid(), 0
 
     def _dispatcher(self, component: str) -> Dispatcher:
-        if self._needs_link:
-            self._open_link()
+        if self._ready_pid != getpid():
+            self._get_ready()
         try:
             return self._dispatchers[component]
         except KeyError:
             problem = f"no component is named {component!r}; {nearest(str(component), self._dispatchers)}"
             raise ConfigError(problem) from None
 
-    def _open_link(self) -> None:
-        from robinhood._control.connect import open_link
+    def _get_ready(self) -> None:
+        with self._lock():
+            if self._ready_pid == getpid():
+                return
+            self._take_over()
+            self._ready_pid = getpid()
+            if self._fleet is not None:
+                from robinhood._control.connect import open_link
 
-        with self._link_lock:
-            if self._needs_link and self._fleet is not None:
-                self._needs_link = False
                 try:
                     self._link = open_link(self._fleet, self._collect, self._advise)
                 except Exception as error:
@@ -176,7 +191,9 @@ class Router:
 
 def _restart_in_child() -> None:
     for router in list(_routers):
-        router._start()
+        router._take_over()
 
 
+# Calls compare process ids, because uWSGI forks without running this. Where it does run, it ends the parent's link in a
+# child that never makes a call.
 os.register_at_fork(after_in_child=_restart_in_child)

@@ -1,8 +1,8 @@
 """Transports that make an httpx client route: a request to `http://catalog/...` goes to a replica of `catalog`."""
 
 import contextlib
-import functools
 from collections.abc import Collection
+from functools import partial
 
 try:
     import httpx
@@ -10,18 +10,18 @@ except ModuleNotFoundError as error:
     error.add_note("robinhood.routing.httpx needs httpx, which the `httpx` extra installs.")
     raise
 
-from robinhood._errors import ConfigError
-from robinhood.routing import SESSION_HEADER, Replica, Router, _session
+from robinhood.routing import Replica, Router
 from robinhood.routing._calls import threaded
 from robinhood.routing._calls.asyncio import run as run_on_loop
-from robinhood.routing._calls.attempt import Call
+from robinhood.routing._calls.attempt import Call, Outcome
+from robinhood.routing._calls.rewriting import Rewriter
 
 __all__ = ["AsyncRoutingTransport", "RoutingTransport"]
 
 # These say that the replica could not serve the request. Any other status is the application's answer.
 _UNAVAILABLE = frozenset({502, 503, 504})
 # These are the client's own doing, and would happen at any replica.
-_OWN_FAULTS = (httpx.LocalProtocolError, httpx.PoolTimeout, httpx.StreamError)
+_OWN_FAULTS = (httpx.LocalProtocolError, httpx.PoolTimeout, httpx.UnsupportedProtocol)
 # An unwanted answer is read up to here. That keeps its connection, so that the next probe times no handshake.
 _MAX_DRAINED_BYTES = 2**20
 
@@ -44,18 +44,15 @@ class _Routing:
         # A URL's host has no upper case.
         self._components = {component.lower(): component for component in router._routing.components}
 
-    def _call(self, request: httpx.Request) -> Call | None:
-        component = self._components.get(request.url.host)
-        if component is None:
-            return None
-        dispatcher = self._router._dispatcher(component)
-        # Checked before any call, so that a bad address shows now and not when its replica is first needed.
-        for record in dispatcher.records.values():
-            _base_url(record.replica)
+    def _call(self, request: httpx.Request) -> tuple[Call, Rewriter]:
+        dispatcher = self._router._dispatcher(self._components[request.url.host])
+        rewriter = Rewriter(request, [record.replica for record in dispatcher.records.values()], self._components)
         declared = request.extensions.get("read_only", request.method in self._read_only_methods)
         # A body that is streamed can be sent only once.
-        read_only = bool(declared) and isinstance(request.stream, httpx.ByteStream)
-        return Call(dispatcher, read_only, _OWN_FAULTS)
+        streamed = not isinstance(request.stream, httpx.ByteStream)
+        call = Call(dispatcher, bool(declared) and not streamed, partial(_judge, streamed), rewriter.redirected_by)
+        call.repeatable = call.repeatable and rewriter.suits_any_replica
+        return call, rewriter
 
 
 class RoutingTransport(_Routing, httpx.BaseTransport):
@@ -71,12 +68,14 @@ class RoutingTransport(_Routing, httpx.BaseTransport):
         self._transport = transport or httpx.HTTPTransport()
 
     def handle_request(self, request: httpx.Request) -> httpx.Response:
-        call = self._call(request)
-        if call is None:
+        if request.url.host not in self._components:
             return self._transport.handle_request(request)
+        call, rewriter = self._call(request)
 
         def send(replica: Replica) -> httpx.Response:
-            response = self._transport.handle_request(_addressed(request, replica))
+            sent = rewriter.request_for(replica)
+            response = self._transport.handle_request(sent)
+            rewriter.translate(response, sent.url, replica)
             if response.status_code not in _UNAVAILABLE:
                 return response
             try:
@@ -86,7 +85,7 @@ class RoutingTransport(_Routing, httpx.BaseTransport):
                 response.close()
 
         try:
-            return _received(threaded.run(call, send, _discard))
+            return rewriter.accept(threaded.run(call, send, _discard))
         except _UnavailableError as error:
             return error.response
 
@@ -108,12 +107,14 @@ class AsyncRoutingTransport(_Routing, httpx.AsyncBaseTransport):
         self._transport = transport or httpx.AsyncHTTPTransport()
 
     async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
-        call = self._call(request)
-        if call is None:
+        if request.url.host not in self._components:
             return await self._transport.handle_async_request(request)
+        call, rewriter = self._call(request)
 
         async def send(replica: Replica) -> httpx.Response:
-            response = await self._transport.handle_async_request(_addressed(request, replica))
+            sent = rewriter.request_for(replica)
+            response = await self._transport.handle_async_request(sent)
+            rewriter.translate(response, sent.url, replica)
             if response.status_code not in _UNAVAILABLE:
                 return response
             try:
@@ -123,7 +124,7 @@ class AsyncRoutingTransport(_Routing, httpx.AsyncBaseTransport):
                 await response.aclose()
 
         try:
-            return _received(await run_on_loop(call, send, _adiscard))
+            return rewriter.accept(await run_on_loop(call, send, _adiscard))
         except _UnavailableError as error:
             return error.response
 
@@ -131,26 +132,11 @@ class AsyncRoutingTransport(_Routing, httpx.AsyncBaseTransport):
         await self._transport.aclose()
 
 
-def _addressed(request: httpx.Request, replica: Replica) -> httpx.Request:
-    base = _base_url(replica)
-    url = base.copy_with(raw_path=base.raw_path.rstrip(b"/") + request.url.raw_path)
-    headers = request.headers.copy()
-    if headers.get("Host") == request.url.netloc.decode():
-        headers["Host"] = base.netloc.decode()
-    if (session := _session.current.get()) is not None:
-        headers[SESSION_HEADER] = session.header
-    return httpx.Request(request.method, url, headers=headers, stream=request.stream, extensions=request.extensions)
-
-
-@functools.lru_cache(maxsize=1024)
-def _base_url(replica: Replica) -> httpx.URL:
-    with contextlib.suppress(httpx.InvalidURL):
-        url = httpx.URL(replica.address if "://" in replica.address else f"http://{replica.address}")
-        if url.scheme in ("http", "https") and url.host and not (url.query or url.userinfo):
-            return url
-    raise ConfigError(
-        f'replica {replica.name!r}: httpx needs an address such as "https://host:8443/v1", with no query or password'
-    )
+def _judge(streamed: bool, error: Exception) -> Outcome:
+    # An inner transport may let a socket's error through, but with a streamed body it may as well be a file's.
+    from_network = isinstance(error, httpx.TransportError) or (isinstance(error, OSError) and not streamed)
+    failed = isinstance(error, _UnavailableError) or (from_network and not isinstance(error, _OWN_FAULTS))
+    return Outcome.FAILURE if failed else Outcome.OWN_FAULT
 
 
 def _discard(response: httpx.Response) -> None:
@@ -165,10 +151,3 @@ async def _adiscard(response: httpx.Response) -> None:
         async for _ in response.aiter_raw():
             if response.num_bytes_downloaded > _MAX_DRAINED_BYTES:
                 break
-
-
-def _received(response: httpx.Response) -> httpx.Response:
-    """Learn of the replicas that the services further down chose for this session."""
-    if (session := _session.current.get()) is not None:
-        session.update(response.headers.get(SESSION_HEADER))
-    return response

@@ -15,6 +15,8 @@ _Discard = Callable[[T], Awaitable[object]] | None
 
 # An event loop holds its tasks only weakly.
 _background: set[asyncio.Task[None]] = set()
+# Some event loops round their timers down to a millisecond.
+_TIMER_SLACK_S = 0.002
 
 
 async def run(call: Call, send: _Send[T], discard: _Discard[T] = None) -> T:
@@ -23,7 +25,7 @@ async def run(call: Call, send: _Send[T], discard: _Discard[T] = None) -> T:
     if not call.repeatable:
         return await _make(attempt, send)
     if probe := call.probe():
-        _in_background(_probe(probe, send, discard))
+        _in_background(_probe(probe, send, discard)).add_done_callback(lambda _: probe.drop_if_unsent())
     hedge_wait_s = call.hedge_wait_s()
     while True:
         try:
@@ -48,21 +50,33 @@ async def _probe(attempt: Attempt, send: _Send[T], discard: _Discard[T]) -> None
 
 
 async def _race(call: Call, first: Attempt, wait_s: float, send: _Send[T], discard: _Discard[T]) -> T:
-    racing = {asyncio.create_task(_make(first, send))}
+    original = _start(first, send)
+    racing, grace_s = {original}, 0.0
     try:
         done, _ = await asyncio.wait(racing, timeout=wait_s)
         if not done and (hedge := call.hedge()):
-            racing.add(asyncio.create_task(_make(hedge, send)))
+            racing.add(_start(hedge, send))
         while True:
             done, _ = await asyncio.wait(racing, return_when=asyncio.FIRST_COMPLETED)
             finished = done.pop()
             racing.remove(finished)
-            if not racing or not call.is_failure(finished.exception()):
+            if not racing or call.ends_race(finished.exception()):
+                # Cancelled any sooner, it would say nothing, and hedges would hide a replica that hangs.
+                grace_s = first.overdue_in_s() + _TIMER_SLACK_S
                 return finished.result()
     finally:
         for loser in racing:
-            loser.cancel()
+            if loser is original and grace_s > 0:
+                asyncio.get_running_loop().call_later(grace_s, loser.cancel)
+            else:
+                loser.cancel()
             _in_background(_throw_away(loser, discard))
+
+
+def _start(attempt: Attempt, send: _Send[T]) -> asyncio.Task[T]:
+    task = asyncio.create_task(_make(attempt, send))
+    task.add_done_callback(lambda _: attempt.drop_if_unsent())
+    return task
 
 
 async def _throw_away(answer: Awaitable[T], discard: _Discard[T]) -> None:
@@ -72,7 +86,8 @@ async def _throw_away(answer: Awaitable[T], discard: _Discard[T]) -> None:
             await discard(unwanted)
 
 
-def _in_background(work: Coroutine[Any, Any, None]) -> None:
+def _in_background(work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
     task = asyncio.create_task(work)
     _background.add(task)
     task.add_done_callback(_background.discard)
+    return task

@@ -119,7 +119,7 @@ class Dispatcher:
             return _send(record, now_s)
 
     def finish(self, record: Record, start_s: float, now_s: float, failed: bool, waited: bool = True) -> None:
-        """Count an attempt. One that was cancelled is not counted: it stays overdue until a later one overtakes it."""
+        """Count an attempt that the replica answered or failed."""
         delay_s = min(now_s - start_s, MAX_DELAY_S)
         with self._lock:
             if waited:
@@ -138,6 +138,12 @@ class Dispatcher:
             tally.finished += 1
             tally.total_s += delay_s
             tally.squares_s2 += delay_s * delay_s
+
+    def withdraw(self, record: Record, start_s: float, now_s: float, cancelled: bool) -> None:
+        """End an attempt that is neither an answer nor a failure, and so measures nothing."""
+        with self._lock:
+            record.health.withdraw(start_s, now_s, cancelled)
+            record.probe_out_until_s = -math.inf
 
     def measurements(self, now_s: float) -> list[Measurement]:
         """What the coordinator has not been told yet."""
@@ -237,6 +243,7 @@ class Dispatcher:
             if record.stats.delay_ms is not None:
                 elsewhere_s = min((other.cost_s for other in self._records if other is not record), default=0.0)
                 record.health.patience_s = _PATIENCE * max(record.cost_s, elsewhere_s) + _PATIENCE_S
+                record.health.late_s = _PATIENCE * record.cost_s + _PATIENCE_S
 
 
 def _send(record: Record, now_s: float) -> Record:

@@ -1,6 +1,5 @@
 """Make a call with blocking code. Probes and hedged attempts get threads of their own; nothing else does."""
 
-import contextlib
 import contextvars
 import threading
 from collections.abc import Callable
@@ -20,8 +19,10 @@ def run(call: Call, send: Callable[[Replica], T], discard: Callable[[T], object]
     if not call.repeatable:
         return _make(attempt, send)
     if probe := call.probe():
-        with contextlib.suppress(RuntimeError):
+        try:
             _abandon(_start(probe, send, detached=True), discard)
+        except RuntimeError:
+            probe.drop_if_unsent()
     hedge_wait_s = call.hedge_wait_s()
     while True:
         try:
@@ -47,12 +48,14 @@ def _race(
         return _make(first, send)
     try:
         if not wait(racing, wait_s).done and (hedge := call.hedge()):
-            with contextlib.suppress(RuntimeError):
+            try:
                 racing.add(_start(hedge, send))
+            except RuntimeError:
+                hedge.drop_if_unsent()
         while True:
             finished = wait(racing, return_when=FIRST_COMPLETED).done.pop()
             racing.remove(finished)
-            if not racing or not call.is_failure(finished.exception()):
+            if not racing or call.ends_race(finished.exception()):
                 return finished.result()
     finally:
         for loser in racing:

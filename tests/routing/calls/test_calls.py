@@ -189,6 +189,25 @@ def test_a_forked_child_routes_although_its_parent_held_the_lock(make_router):
     assert os.waitpid(child, 0)[1] == 0
 
 
+@pytest.mark.parametrize("first", ["router.stats()", "router.close()", "pass"])
+def test_a_child_starts_afresh_after_a_fork_that_runs_no_handlers(first):
+    script = f"""
+import ctypes, os, signal
+from robinhood.routing import Router
+router = Router(dict(db=dict(replicas=dict(a="x"))), site="a")
+router.call("db", str)
+parents_id = router._id
+with router._lock(), router._dispatchers["db"]._lock:
+    if ctypes.PyDLL(None).fork() == 0:
+        signal.alarm(30)
+        {first}
+        router.call("db", str)
+        os._exit(router.stats()["db"]["a"].calls != 1 or router._id == parents_id)
+assert os.wait()[1] == 0
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
 def test_a_router_loads_nothing_heavy_and_starts_no_thread():
     script = """
 import sys, threading

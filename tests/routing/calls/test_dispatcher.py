@@ -57,3 +57,46 @@ def test_a_read_with_nowhere_else_to_go_now_and_then_tries_a_replica_that_is_dow
     for _ in range(3):
         dispatcher.finish(west, NOW_S, NOW_S, failed=True)
     assert [dispatcher.retry(NOW_S + 0.1, [east]) for _ in range(2)] == [west, None]
+
+
+def give_up(dispatcher, after_s, waited_s, calls=1, cancelled=True):
+    for record in [dispatcher.pick(NOW_S + after_s, False) for _ in range(calls)]:
+        dispatcher.withdraw(record, NOW_S + after_s, NOW_S + after_s + waited_s, cancelled)
+
+
+@pytest.mark.parametrize(("waited_s", "cancelled"), [(0.002, True), (0.3, False)])
+def test_early_cancellations_and_own_faults_say_nothing(dispatcher, waited_s, cancelled):
+    for step in range(10):
+        give_up(dispatcher, step / 2, waited_s, 10, cancelled)
+    assert (pick(dispatcher, 5), dispatcher.stats()["west"].calls) == ("east", 0)
+
+
+@pytest.mark.parametrize("waited_s", [0.5, 10])
+def test_one_burst_of_overdue_cancellations_moves_calls_only_for_a_moment(dispatcher, waited_s):
+    give_up(dispatcher, 0, waited_s, 10)
+    assert [pick(dispatcher, waited_s + after_s) for after_s in (0.1, 0.7, 2, 2.5)] == ["west", "west", "east", "east"]
+    assert dispatcher.stats()["east"].up
+
+
+def test_one_burst_that_was_late_but_not_overdue_moves_nothing(dispatcher):
+    give_up(dispatcher, 0, 0.05, 10)
+    assert {pick(dispatcher, after_s) for after_s in (0.1, 0.7, 2)} == {"east"}
+
+
+@pytest.mark.parametrize("timeout_s", [0.05, 0.5, 5])
+def test_a_replica_whose_callers_keep_timing_out_is_down(dispatcher, timeout_s):
+    start_s = NOW_S
+    while dispatcher.stats()["east"].up:
+        assert start_s < NOW_S + 2 + 3 * timeout_s
+        record = dispatcher.pick(start_s, False)
+        dispatcher.withdraw(record, start_s, start_s + timeout_s, cancelled=record.replica.name == "east")
+        start_s += timeout_s
+    assert dispatcher.records["east"].health.down
+    assert dispatcher.stats()["east"].failures == 0
+
+
+def test_an_answer_between_timeouts_clears_them(dispatcher):
+    for step in range(10):
+        give_up(dispatcher, step, 0.3, 2)
+        dispatcher.finish(dispatcher.pick(NOW_S + step + 0.4, False), NOW_S + step + 0.4, NOW_S + step + 0.405, False)
+    assert dispatcher.stats()["west"].calls == 0
