@@ -74,8 +74,12 @@ def test_early_cancellations_and_own_faults_say_nothing(dispatcher, waited_s, ca
 @pytest.mark.parametrize("waited_s", [0.5, 10])
 def test_one_burst_of_overdue_cancellations_moves_calls_only_for_a_moment(dispatcher, waited_s):
     give_up(dispatcher, 0, waited_s, 10)
-    assert [pick(dispatcher, waited_s + after_s) for after_s in (0.1, 0.7, 2, 2.5)] == ["west", "west", "east", "east"]
-    assert dispatcher.stats()["east"].up
+    assert pick(dispatcher, waited_s + 0.1) == "west"
+    for step in range(20, 500):
+        record = dispatcher.pick(start_s := NOW_S + waited_s + step / 100, False)
+        dispatcher.finish(record, start_s, start_s + (0.005 if record.replica.name == "east" else 0.05), failed=False)
+        assert dispatcher.stats()["east"].up
+    assert dispatcher.stats()["east"].share == 1
 
 
 def test_one_burst_that_was_late_but_not_overdue_moves_nothing(dispatcher):
