@@ -39,7 +39,10 @@ MAX_DURATION_S = 30 * 86400
 MAX_ROUNDS = 100_000
 MAX_OBJECT_BYTES = 2**30
 MAX_STAGES = 64
+# Of each kind: spikes, walks and surges.
+MAX_TROUBLES = 1000
 _MAX_EXTENDS = 8
+_MAX_PATH_CHARS = 4096
 
 
 def _require_positive(**values: float | None) -> None:
@@ -202,6 +205,9 @@ class Scenario(Settings, frozen=True):
         return sum(rate * (end_s - start_s) for (start_s, rate), (end_s, _) in pairwise([*steps, (self.duration_s, 0)]))
 
     def _check_times(self) -> None:
+        for key, troubles in (("spikes", self.spikes), ("walks", self.walks), ("surges", self.surges)):
+            if len(troubles) > MAX_TROUBLES:
+                raise ValueError(f"{key}: {len(troubles):,} is over the limit of {MAX_TROUBLES:,}")
         if self.duration_s > MAX_DURATION_S:
             raise ValueError("duration: is over the limit of 30 days")
         if self.warmup_s >= self.duration_s:
@@ -263,7 +269,9 @@ def _read(path: Path, library: Path | None, depth: int) -> dict[str, Any]:
         return table
     if not depth:
         raise ConfigError(f"{path}: extends: these scenarios extend each other in a circle")
-    base = _read(_locate(str(table.pop("extends")), path.parent, library), library, depth - 1)
+    if not isinstance(table["extends"], str) or len(table["extends"]) > _MAX_PATH_CHARS:
+        raise ConfigError(f"{path}: extends: expected the name of a scenario or the path of a file")
+    base = _read(_locate(table.pop("extends"), path.parent, library), library, depth - 1)
     return _overlay({key: value for key, value in base.items() if key not in ("name", "description")}, table)
 
 

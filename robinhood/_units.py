@@ -15,7 +15,8 @@ _SIZES = {"": 1, "b": 1} | {
 }
 _DURATIONS = {"": 1, "us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 _LARGEST = 2**62
-_QUANTITY = re.compile(r"\s*(\d+\.?\d*(?:e[-+]?\d+)?|\.\d+)\s*(\S*)\s*", re.ASCII)
+# Atomic, since going back over a long run of digits or spaces would take cubic time.
+_QUANTITY = re.compile(r"(?>\s*(\d+\.?\d*(?:e[-+]?\d+)?|\.\d+)\s*(\S*)\s*)", re.ASCII)
 
 
 def parse_size(value: object) -> int:

@@ -3,14 +3,13 @@
 import difflib
 import hashlib
 import os
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from msgspec.structs import asdict, replace
 
-from robinhood._config.parsing import build, read_toml
+from robinhood._config.parsing import MAX_DEPTH, build, parse_toml, read_toml
 from robinhood._config.schema import Config
 from robinhood._errors import ConfigError
 
@@ -27,6 +26,8 @@ def load_config(path: str | os.PathLike[str], environ: Mapping[str, str] = os.en
     for variable, text in sorted(environ.items()):
         keys = variable.removeprefix(ENV_PREFIX).lower().split("__")
         if variable.startswith(ENV_PREFIX) and _meant_for_us(keys[0]) and text:
+            if len(keys) > MAX_DEPTH:
+                raise ConfigError(f"${variable:.200}: the name has more than the limit of {MAX_DEPTH} parts")
             origins[_override(table, keys, _env_value(variable, text))] = f"${variable}"
     config = build(Config, table, str(path), origins)
     digest = hashlib.sha256(os.fsencode(os.path.realpath(path))).hexdigest()[:12]
@@ -53,10 +54,7 @@ def _meant_for_us(key: str) -> bool:
 def _env_value(variable: str, text: str) -> object:
     if not (text.startswith("[") and text.endswith("]")):
         return text
-    try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
-        raise ConfigError(f'${variable}: expected a TOML list such as ["a:7400", "b:7400"]') from None
+    return parse_toml(f"value = {text}", f"${variable}", 'expected a TOML list such as ["a:7400", "b:7400"]')["value"]
 
 
 def _override(table: dict[str, Any], keys: list[str], value: object) -> tuple[str, ...]:

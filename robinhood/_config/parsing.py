@@ -3,9 +3,12 @@
 A schema is a tree of `Settings` classes. A field may be another `Settings`, a `dict[str, X]`, a `tuple[X, ...]` (a lone
 value counts as one item), a `Literal`, `X | None`, `Annotated[X, parser]`, or anything that msgspec converts. Checks
 across fields go in `__post_init__` and raise `ValueError`. Keys and choices are read in any letter case.
+
+A parser may quote the value that it refuses. Its message is taken from a second run, on a copy with no secrets in it.
 """
 
 import os
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from types import NoneType, UnionType
@@ -17,6 +20,24 @@ from robinhood._errors import ConfigError, InputError, nearest
 from robinhood._textfile import read_text
 
 MAX_FILE_CHARS = 4 * 2**20
+# tomllib has no limits. Its time grows with the square of a key's parts, and it takes a kilobyte for each part.
+MAX_ITEMS = 250_000
+MAX_DEPTH = 16
+MAX_WORD_CHARS = 256
+
+_MAX_MESSAGE_CHARS = 1000
+_HIDDEN = "***"
+_SECRET_KEY = re.compile(r"(?:^|[_-])(?:secret|password|passwd)$", re.IGNORECASE)
+_MAY_HOLD_SECRET = re.compile(r"://|@|(?:secret|password|passwd|pwd|token)[\"']?\s*[=:]", re.IGNORECASE)
+_SCHEME = re.compile(r"[a-z][a-z0-9+]{0,15}://")
+# A string that is never closed ends with its line or the file, so no text is scanned twice.
+_TOKEN = re.compile(
+    r"""(?P<text>
+          "{3} (?: [^"\\]++ | \\. | "(?!"") )*+ "{0,5} | '{3} (?: [^']++ | '(?!'') )*+ '{0,5}
+        | " (?: [^"\\\n]++ | \\. )*+ "? | ' [^'\n]*+ '?
+    ) | (?P<word> [\w+-]++ ) | (?P<open> [\[{] ) | (?P<close> [\]}] ) | (?P<end> [=,\n][\s=,]*+ ) | \#[^\n]*+""",
+    re.VERBOSE | re.DOTALL,
+)
 
 _Path = tuple[str, ...]
 
@@ -33,26 +54,46 @@ class _BadKeyError(Exception):
         self.path, self.problem, self.unknown = path, problem, unknown
 
 
+class _Hidden:
+    def __repr__(self) -> str:
+        return _HIDDEN
+
+
+# Errors are raised after their `except` block here. `from None` would keep the first one, and its value, as a context.
 def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     try:
-        return tomllib.loads(read_text(path, MAX_FILE_CHARS))
+        text = read_text(path, MAX_FILE_CHARS)
     except InputError as error:
-        raise ConfigError(str(error)) from None
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise ConfigError(f"{path}: not valid TOML: {error}") from None
+        problem = str(error)
+    else:
+        return parse_toml(text, str(path))
+    raise ConfigError(problem)
+
+
+def parse_toml(text: str, source: str, hint: str = "") -> dict[str, Any]:
+    """An error names `source`. One of syntax ends with `hint`, if given, in place of the parser's account."""
+    _check_limits(text, source)
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        problem, at, position = str(error).rpartition(" (at ")
+    # The parser quotes keys, and a value that lacks its key is taken for one.
+    problem = _unquoted(problem) if _MAY_HOLD_SECRET.search(problem) else _shortened(problem)
+    raise ConfigError(f"{source}: {hint or f'not valid TOML: {problem}{at}{position}'}")
 
 
 def build(schema: type[S], table: Mapping[str, Any], source: str, origins: Mapping[_Path, str] | None = None) -> S:
     """Check `table` against `schema`. An error names `source`, or the origin of a key that came from elsewhere."""
     try:
         return cast(S, _convert(schema, table, ()))
-    except _BadKeyError as bad:
-        depth = len(bad.path)
-        if bad.unknown and depth > 1 and bad.path[-1].lower() in schema.__struct_encode_fields__:
-            bad.problem = "unknown key; to set it for the whole file, move it above the first table"
-        elsewhere = (origin for path, origin in (origins or {}).items() if depth and path[:depth] == bad.path)
-        where = [next(elsewhere, source), ".".join(bad.path)]
-        raise ConfigError(": ".join([*filter(None, where), bad.problem])) from None
+    except _BadKeyError as error:
+        bad = error
+    depth = len(bad.path)
+    if bad.unknown and depth > 1 and bad.path[-1].lower() in schema.__struct_encode_fields__:
+        bad.problem = "unknown key; to set it for the whole file, move it above the first table"
+    elsewhere = (origin for path, origin in (origins or {}).items() if depth and path[:depth] == bad.path)
+    where = [next(elsewhere, source), ".".join(str(_masked(key)) for key in bad.path)]
+    raise ConfigError(": ".join(map(_shortened, [*filter(None, where), bad.problem])))
 
 
 def choose(value: object, choices: Iterable[str]) -> str:
@@ -89,20 +130,35 @@ def _convert(kind: Any, value: Any, path: _Path) -> Any:
             return (_convert(args[0], value, path),)
         return tuple(_convert(args[0], item, (*path, str(number))) for number, item in enumerate(value, 1))
     try:
-        if origin is Literal:
-            return choose(value, args)
-        if origin is Annotated and callable(args[1]):
-            return args[1](value)
-        if isinstance(kind, type) and issubclass(kind, Settings):
-            return _struct(kind, _table(value, path), path)
-        return msgspec.convert(value, kind, strict=False)
+        return _parse(kind, value, path)
+    except (ValueError, OverflowError, msgspec.ValidationError) as error:
+        problem = _unquoted(str(error))
+    try:
+        _parse(kind, _masked(value, any(_SECRET_KEY.search(str(key)) for key in path[-1:])), path)
     except (ValueError, msgspec.ValidationError) as error:
-        raise _BadKeyError(path, str(error)) from None
+        problem = str(error)
+    except (_BadKeyError, OverflowError):
+        # The mask itself is what is wrong with the copy.
+        pass
+    raise _BadKeyError(path, problem)
+
+
+def _parse(kind: Any, value: Any, path: _Path) -> Any:
+    origin, args = get_origin(kind), get_args(kind)
+    if origin is Literal:
+        return choose(value, args)
+    if origin is Annotated and callable(args[1]):
+        return args[1](value)
+    if isinstance(kind, type) and issubclass(kind, Settings):
+        return _struct(kind, _table(value, path), path)
+    return msgspec.convert(value, kind, strict=False)
 
 
 def _table(value: object, path: _Path) -> Mapping[str, Any]:
     if not isinstance(value, Mapping):
-        raise _BadKeyError(path, f"expected a table, got {value!r}")
+        # The value was meant for a key of this table, which could be a secret of any shape.
+        kind = "a list" if isinstance(value, list | tuple) else "a single value"
+        raise _BadKeyError(path, f"expected a table of keys and values, got {kind}")
     return value
 
 
@@ -121,3 +177,55 @@ def _struct(schema: type[S], table: Mapping[str, Any], path: _Path) -> S:
         if field.required and field.name not in values:
             raise _BadKeyError((*path, key), "this key is required")
     return schema(**values)
+
+
+def _check_limits(text: str, source: str) -> None:
+    items = parts = depth = 0
+    for token in _TOKEN.finditer(text):
+        kind = token.lastgroup
+        items += kind in ("text", "word", "open", None)
+        parts = parts + 1 if kind in ("text", "word") else 0
+        depth += (kind == "open") - (kind == "close")
+        if depth < 0:
+            # tomllib stops here at the latest.
+            return
+        if kind == "word" and len(token[0]) > MAX_WORD_CHARS:
+            problem = f"a number or an unquoted key is longer than the limit of {MAX_WORD_CHARS} characters"
+        elif parts > MAX_DEPTH and text[: token.start()].rstrip(" \t").endswith("."):
+            problem = f"a dotted key or a table's name has more than the limit of {MAX_DEPTH} parts"
+        elif parts > MAX_DEPTH:
+            # So many words with no dot between them are a syntax error, at which tomllib stops.
+            return
+        elif depth > MAX_DEPTH:
+            problem = f"lists or tables are nested deeper than the limit of {MAX_DEPTH}"
+        elif items > MAX_ITEMS:
+            problem = f"there are more than the limit of {MAX_ITEMS:,} keys, values and comments"
+        else:
+            continue
+        line = text.count("\n", 0, token.start()) + 1
+        raise ConfigError(f"{source}: {problem} (at line {line})")
+
+
+def _masked(value: object, secret: bool = False) -> object:
+    """A copy without URLs, anything else that could carry a password, and whatever is under a key such as `secret`."""
+    if isinstance(value, Mapping):
+        return {_masked(k): _masked(v, secret or bool(_SECRET_KEY.search(str(k)))) for k, v in value.items()}
+    if isinstance(value, list | tuple):
+        return [_masked(item, secret) for item in value]
+    if isinstance(value, str):
+        if not (value and secret) and not _MAY_HOLD_SECRET.search(value):
+            return value
+        return (scheme[0] if not secret and (scheme := _SCHEME.match(value)) else "") + _HIDDEN
+    if value is not None and (secret or (not isinstance(value, int) and _MAY_HOLD_SECRET.search(repr(value)))):
+        return _Hidden()
+    return value
+
+
+def _unquoted(message: str) -> str:
+    """The part of a message before anything that it quotes."""
+    return re.sub(r"""['"].*""", _HIDDEN, message, count=1, flags=re.DOTALL)
+
+
+def _shortened(message: str) -> str:
+    half = _MAX_MESSAGE_CHARS // 2
+    return message if len(message) <= _MAX_MESSAGE_CHARS else f"{message[:half]} ... {message[-half:]}"

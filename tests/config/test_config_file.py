@@ -118,3 +118,96 @@ def test_a_printed_size_reads_back(size):
 def test_nonsense_is_no_quantity(parse, value):
     with pytest.raises(ValueError, match="expected a"):
         parse(value)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("memory = " + "9" * 5000, "256 characters"),
+        ("memory = 0x" + "f" * 5000, "256 characters"),
+        ("tax = 0." + "1_" * 5000 + "1", "256 characters"),
+        ("a." * 30_000 + "a = 1", "16 parts"),
+        ("[[" + "'a' . " * 99 + '"a"]]', "16 parts"),
+        ('x = """\\""""\n' + "a." * 99 + "a = 1", r"16 parts \(at line 2"),
+        ("x = {" + "a." * 99 + "a = 1}", "16 parts"),
+        ("x = " + "[" * 5000, "nested deeper"),
+        ("x = [" + "{}," * 250_000 + "]", "250,000 keys"),
+        ('memory = "' + "9" * 50_000 + ' a b"', "expected a size"),
+        ("a " * 99, "not valid TOML"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_a_file_over_a_limit_is_refused_in_a_few_lines(load, text, message):
+    with pytest.raises(ConfigError, match=message) as raised:
+        load(text)
+    assert len(str(raised.value)) < 2000
+
+
+@pytest.mark.parametrize(
+    "environ",
+    [
+        {"ROBINHOOD_BAND": f"[{'9' * 5000}]"},
+        {"ROBINHOOD_BAND": "[" * 5000 + "]" * 5000},
+        {"ROBINHOOD_BACKENDS" + "__A" * 5000: "1"},
+    ],
+)
+def test_the_environment_has_the_same_limits(load, environ):
+    with pytest.raises(ConfigError, match=r"\$ROBINHOOD_BA.* the limit of"):
+        load(SAMPLE, **environ)
+
+
+@pytest.mark.parametrize("quote", ['"', "'", '"""', "'''"])
+def test_strings_and_comments_may_hold_anything(load, quote):
+    text = "a." * 99 + "[" * 99 + "#" + "9" * 999
+    assert load(f"# it's {text}\nclient.secret = {quote}{text}{quote}{SAMPLE}").client.secret == text
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "invalidation = URL",
+        "invalidation.redis = [URL]",
+        "invalidation.redis = {url = URL}",
+        "invalidation.backlog = URL",
+        "backends.ads.address = URL",
+        "backends.ads.address = ':hunter2@host:6379'",
+        "backends.ads.address = 'host/0?password=hunter2'",
+        "backends.ads.partition = 'redis://:hunter2" + "x" * 300 + "@host'",
+        "backends.URL.ttl = -1",
+        "rbc_server = ['a:1', URL]",
+        "store = URL",
+        "version = [URL]",
+        "URL = 1",
+        "[URL]\n[URL]",
+        "invalidation.redis = redis://:hunter2@host",
+        "routing.components.db = {replicas = {a = 'x'}, primary = URL}",
+        "routing.components.db = {replicas = {URL = 'x'}, primary = 'b'}",
+        "routing.components.db.replicas.a.address = [URL]",
+        "client = 'hunter2'",
+        "client = [{secret = 'hunter2'}]",
+        "client.secret = ['hunter2']",
+        "client.secret = hunter2",
+        "client.secret = 'hunter2",
+        "slo = {Secret = 'hunter2'}",
+    ],
+    ids=lambda line: line[:60],
+)
+def test_no_error_shows_a_secret(load, line):
+    with pytest.raises(ConfigError) as raised:
+        load('memory = "1GB"\n' + line.replace("URL", """ "redis://:hunter2'@/ hunter2@host" """))
+    assert "hunter2" not in str(raised.value)
+    assert (raised.value.__cause__, raised.value.__context__) == (None, None)
+
+
+@pytest.mark.parametrize("variable", ["INVALIDATION", "CLIENT", "RBC_SERVER", "BACKENDS__ADS__ADDRESS"])
+@pytest.mark.parametrize("text", ["redis://:hunter2@host", "[redis://:hunter2@host]"])
+def test_no_error_shows_a_secret_from_the_environment(load, variable, text):
+    with pytest.raises(ConfigError, match=variable) as raised:
+        load(SAMPLE, **{f"ROBINHOOD_{variable}": text})
+    assert "hunter2" not in str(raised.value)
+    assert raised.value.__context__ is None
+
+
+def test_a_hidden_value_still_gets_its_own_message(load):
+    with pytest.raises(ConfigError, match=r"""ads\.address: expected "host:port" .* got 'redis://\*\*\*'"""):
+        load('memory = "1GB"\nbackends.ads.address = "redis://:hunter2@host"')

@@ -32,3 +32,24 @@ def test_an_unreadable_file_is_refused_with_the_cause(tmp_path, read, content, m
     (tmp_path / "file").write_bytes(content)
     with pytest.raises(InputError, match=message):
         read(tmp_path / "file", 100)
+
+
+@pytest.mark.parametrize("compress", [gzip.compress, lzma.compress, bz2.compress])
+def test_a_large_file_may_unpack_to_only_so_many_times_its_size(tmp_path, monkeypatch, compress):
+    monkeypatch.setattr("robinhood._textfile.FREE_UNPACKED_BYTES", 1000)
+    ordinary = str(list(range(20_000)))
+    (tmp_path / "ordinary").write_bytes(compress(ordinary.encode()))
+    (tmp_path / "bomb").write_bytes(compress(b" " * 10**7))
+    assert read_text(tmp_path / "ordinary", 10**8) == ordinary
+    with pytest.raises(InputError, match="over 200 times its size"):
+        read_text(tmp_path / "bomb", 10**8)
+
+
+@pytest.mark.parametrize("blank", ["\n" * 200, "x" + " " * 200])
+def test_blank_space_may_outweigh_the_rest_only_so_far(tmp_path, monkeypatch, blank):
+    monkeypatch.setattr("robinhood._textfile.MAX_BLANK_CHARS", 100)
+    (tmp_path / "spaced").write_text("line\n\n" * 200)
+    (tmp_path / "blank").write_text(blank)
+    assert len(list(read_lines(tmp_path / "spaced"))) == 200
+    with pytest.raises(InputError, match="blank lines and spaces"):
+        list(read_lines(tmp_path / "blank"))

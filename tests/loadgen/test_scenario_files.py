@@ -5,7 +5,7 @@ import pytest
 
 from loadgen.capacity import Capacity
 from loadgen.scaling import scaled, with_duration, with_memory
-from loadgen.scenario import from_table, to_table
+from loadgen.scenario import from_table, load_scenario, to_table
 from robinhood._errors import ConfigError
 from robinhood._units import GB, MB
 from testbed.scenarios import LIBRARY, find_scenario
@@ -91,3 +91,18 @@ def test_a_walk_takes_one_step_at_a_time_within_its_bounds():
     assert Capacity(scenario, 1).at("db", 9.9) == 1
     assert sum(end_s - start_s for _, start_s, end_s in Capacity(scenario, 1).degraded()) == np.count_nonzero(halvings)
     assert Capacity(scenario, 1).degraded() != Capacity(scenario, 2).degraded()
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("surges = [" + "{start = 1, hold = 1, factor = 1}," * 1001 + "]", "surges: 1,001 is over the limit"),
+        ("extends = [1]", "extends: expected the name"),
+        ('extends = "a\\u0000"', "NUL"),
+    ],
+    ids=["surges", "extends a list", "extends a NUL"],
+)
+def test_a_scenario_over_a_limit_is_refused(tmp_path, line, message):
+    (tmp_path / "s.toml").write_text(f'rate = 1\nduration = 60\nmemory = "1MB"\n{line}\n[backends.a]')
+    with pytest.raises(ConfigError, match=message):
+        load_scenario(tmp_path / "s.toml")
