@@ -24,6 +24,9 @@ from robinhood._config.names import parse_name
 from robinhood._errors import InputError
 from robinhood._textfile import read_lines
 
+# How far requests with no query may outnumber the others.
+MAX_EMPTY_REQUESTS = 500_000
+
 _COMPRESSORS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".xz": lzma.open, ".bz2": bz2.open}
 _EXAMPLE = '{"t": 0, "d": [{"BACKEND": {"U": ["key"], "S": [1024], "C": [1]}}]}'
 
@@ -66,11 +69,19 @@ def format_request(number: int, stages: Stages) -> bytes:
 
 def read_trace(path: str | os.PathLike[str]) -> Iterator[Stages]:
     """Stream a trace, plain or compressed."""
+    empty = 0
     for number, text in read_lines(path):
         try:
-            yield parse_request(text)
+            stages = parse_request(text)
         except ValueError as error:
             raise InputError(f"{path}, line {number}: {error}. Each line is a request such as {_EXAMPLE}") from None
+        empty += -1 if stages else 1
+        if empty > MAX_EMPTY_REQUESTS:
+            raise InputError(
+                f"{path}, line {number}: requests with no query outnumber the others by more than the limit of"
+                f" {MAX_EMPTY_REQUESTS:,}"
+            )
+        yield stages
 
 
 def write_trace(path: Path, requests: Iterable[Stages]) -> int:

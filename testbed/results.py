@@ -12,11 +12,16 @@ from msgspec import Struct, field
 from numpy.typing import NDArray
 
 from robinhood._errors import InputError
-from robinhood._textfile import read_text
+from robinhood._textfile import read_chunks
+from robinhood._units import MB, format_size
+from robinhood._wire.recording import within_64_bits
 
 FORMAT_VERSION = 1
 RESULT_FILE = "result.json"
-MAX_FILE_CHARS = 512 * 2**20
+# Decoded, a number takes 32 bytes, and a text, list or object up to 200.
+MAX_FILE_BYTES = 256 * MB
+MAX_VALUES = 30_000_000
+MAX_TEXTS_AND_LISTS = 1_000_000
 
 # From a start up to, but not including, an end, in seconds since the run began.
 Span = tuple[float, float]
@@ -238,10 +243,10 @@ class _Versioned(Struct):
 def load_result(path: str | os.PathLike[str]) -> Result:
     """Read a result file, or the one in a folder."""
     file = Path(path, RESULT_FILE) if Path(path).is_dir() else Path(path)
-    text = read_text(file, MAX_FILE_CHARS)
+    text = _read_within_limits(file)
     try:
         version = msgspec.json.decode(text, type=_Versioned).version
-        result = msgspec.json.decode(text, type=Result) if version == FORMAT_VERSION else None
+        result = within_64_bits(msgspec.json.decode(text, type=Result)) if version == FORMAT_VERSION else None
     except (msgspec.DecodeError, RecursionError) as error:
         raise InputError(f"{file}: not a result of `robinhood demo`, `experiment` or `simulate`: {error}") from None
     if result is None:
@@ -249,6 +254,21 @@ def load_result(path: str | os.PathLike[str]) -> Result:
     if not result.runs:
         raise InputError(f"{file}: holds no runs")
     return result
+
+
+def _read_within_limits(file: Path) -> bytearray:
+    text, values, texts_and_lists = bytearray(), 0, 0.0
+    for chunk in read_chunks(file, MB):
+        text += chunk.encode()
+        values += chunk.count(",")
+        texts_and_lists += chunk.count('"') / 2 + chunk.count("[") + chunk.count("{")
+        if len(text) > MAX_FILE_BYTES:
+            raise InputError(f"{file}: longer than the limit of {format_size(MAX_FILE_BYTES)}")
+        if values > MAX_VALUES:
+            raise InputError(f"{file}: over the limit of {MAX_VALUES:,} values")
+        if texts_and_lists > MAX_TEXTS_AND_LISTS:
+            raise InputError(f"{file}: over the limit of {MAX_TEXTS_AND_LISTS:,} texts, lists and objects")
+    return text
 
 
 def _rank(total: int, percentile: float) -> int:

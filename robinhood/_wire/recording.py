@@ -7,18 +7,22 @@ fraction of a second.
 import logging
 import os
 from collections.abc import Iterator
-from typing import Annotated
+from typing import Annotated, TypeVar
 
 import msgspec
 from msgspec import Meta, Struct, field
 
 from robinhood._errors import InputError
 from robinhood._textfile import read_lines
-from robinhood._wire.reports import Access, Timeline, Traffic
+from robinhood._wire.reports import Access, Timeline, Traffic, latency_bucket
 
 FORMAT = "robinhood-recording"
 VERSION = 1
+# How far batches with no request and no traffic, which `robinhood record` never writes, may outnumber the others.
+MAX_EMPTY_BATCHES = 100_000
+_LAST_BUCKET = latency_bucket(2**64)
 
+S = TypeVar("S", bound=Struct)
 _Rate = Annotated[float, Meta(ge=0, le=1)]
 
 
@@ -63,6 +67,8 @@ class Batch(Struct, frozen=True, omit_defaults=True):
     def __post_init__(self) -> None:
         if len(self.latencies_us) != len(self.blamed):
             raise ValueError("`latencies_us` and `blamed` differ in length")
+        if any(not 0 <= bucket <= _LAST_BUCKET for traffic in self.traffic.values() for bucket in traffic.loads):
+            raise ValueError(f"the keys of `loads` must be from 0 to {_LAST_BUCKET}")
 
 
 def encode_line(item: Header | Batch) -> bytes:
@@ -87,9 +93,19 @@ def parse_recording(path: str | os.PathLike[str], lines: Iterator[tuple[int, str
     if mark.version != VERSION:
         raise InputError(f"{path}: this release reads recordings of version {VERSION}, not {mark.version}")
     try:
-        return msgspec.json.decode(line, type=Header), _batches(path, lines)
-    except msgspec.DecodeError as error:
+        return within_64_bits(msgspec.json.decode(line, type=Header)), _batches(path, lines)
+    except (msgspec.DecodeError, RecursionError) as error:
         raise InputError(f"{path}, line {number}: {error}") from None
+
+
+def within_64_bits(decoded: S) -> S:
+    """Raises `msgspec.ValidationError` for a larger whole number, which would overflow in whatever used it."""
+    try:
+        # The quickest walk over a whole struct: MessagePack has no larger numbers.
+        msgspec.msgpack.encode(decoded)
+    except OverflowError:
+        raise msgspec.ValidationError("a whole number is over the limit of 64 bits") from None
+    return decoded
 
 
 def _mark(line: str) -> _Mark:
@@ -100,13 +116,20 @@ def _mark(line: str) -> _Mark:
 
 
 def _batches(path: str | os.PathLike[str], lines: Iterator[tuple[int, str]]) -> Iterator[Batch]:
-    decoder = msgspec.json.Decoder(Batch)
+    decoder, empty = msgspec.json.Decoder(Batch), 0
     for number, line in lines:
         try:
-            yield decoder.decode(line)
+            batch = within_64_bits(decoder.decode(line))
         except (msgspec.DecodeError, RecursionError) as error:
             if "truncated" in str(error) and next(lines, None) is None:
                 logging.getLogger("robinhood").warning("%s, line %d: cut short, and left out", path, number)
                 return
             problem = "a second recording starts here; keep each in its own file" if is_recording(line) else error
             raise InputError(f"{path}, line {number}: {problem}") from None
+        empty += -1 if batch.latencies_us or batch.traffic or batch.accesses or batch.timelines else 1
+        if empty > MAX_EMPTY_BATCHES:
+            raise InputError(
+                f"{path}, line {number}: empty batches outnumber the others by more than the limit of"
+                f" {MAX_EMPTY_BATCHES:,}"
+            )
+        yield batch

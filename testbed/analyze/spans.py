@@ -14,8 +14,11 @@ from numpy.typing import NDArray
 from robinhood._errors import InputError
 
 MAX_SPANS = 100_000_000
+# Documents, objects and spans that lack ids or times: so many are read, and so many more for each complete span.
+MAX_EMPTY, EMPTY_PER_SPAN = 500_000, 10
 # Some services put ids in their span names. Past this many labels, new names are no longer told apart.
 MAX_LABELS = 100_000
+_MAX_NOTES = 1000
 OTHER_NAMES = "(other)"
 UNKNOWN_SERVICE = "unknown"
 UNTIMED = -1
@@ -95,11 +98,24 @@ class SpanTable:
         self._rows = bytearray()
         self._label_ids: dict[tuple[str, str, Kind, Peer], int] = {}
         self._traces: dict[str | int, int] = {}
-        self._trace_count = 0
+        self._trace_count = self._untimed = self._empty = 0
 
     def __len__(self) -> int:
         """How many spans were read, whether or not they can be used."""
         return len(self._rows) // _ROW.itemsize + self.left_out.total()
+
+    @property
+    def complete(self) -> int:
+        """How many spans have ids and times."""
+        return len(self._rows) // _ROW.itemsize - self._untimed
+
+    def count_empty(self) -> None:
+        """Count something that took time to read, and was not itself a complete span."""
+        self._empty += 1
+        if self._empty > MAX_EMPTY and self._empty > MAX_EMPTY + EMPTY_PER_SPAN * self.complete:
+            raise InputError(
+                f"over the limit of {MAX_EMPTY:,} empty documents, empty objects and spans with no id or no time"
+            )
 
     def label(self, service: str, name: str, kind: Kind, peer: Peer = NO_PEER) -> int:
         key = (service, name, kind, peer)
@@ -126,6 +142,7 @@ class SpanTable:
         """Add a span that took `ns` nanoseconds, or `UNTIMED`."""
         if not trace_id or not span_id:
             self.left_out[LeftOut.NO_ID] += 1
+            self.count_empty()
             return
         trace = self._traces.get(trace_id) or self.trace(trace_id)
         try:
@@ -134,9 +151,12 @@ class SpanTable:
             if max(abs(start_ns), abs(ns)) >= 2**62:
                 raise InputError(f"span {span_id!r:.80} has a time out of range; is it in the format's unit?") from None
             self._rows += _pack(trace, label, _id_64(span_id), _id_64(parent_id or span_id), start_ns, ns)
+        if ns == UNTIMED:
+            self._untimed += 1
+            self.count_empty()
 
     def note(self, text: str) -> None:
-        if text not in self.notes:
+        if len(self.notes) < _MAX_NOTES and text not in self.notes:
             self.notes.append(text)
 
     def rows(self) -> Rows:

@@ -114,3 +114,11 @@ def test_memory_is_a_tenth_of_the_footprint_even_when_that_is_sampled(tmp_path, 
     assert Replay(scenario_of(TWO), path, floor_bytes=10**6).scenario.memory_bytes == 2 * 10**6
     monkeypatch.setattr(replay, "_MAX_SAMPLED_KEYS", 1000)
     assert Replay(scenario_of(TWO), path).scenario.memory_bytes == pytest.approx(400_100, rel=0.15)
+
+
+def test_empty_requests_may_outnumber_the_others_only_so_far(tmp_path, monkeypatch):
+    monkeypatch.setattr("loadgen.trace.MAX_EMPTY_REQUESTS", 10)
+    empty, full = '{"d": []}\n', '{"d": [{"a": {"U": ["k"], "S": [1], "C": [1]}}]}\n'
+    (tmp_path / "t.jsonl").write_text((empty + full) * 50 + empty * 11)
+    with pytest.raises(InputError, match="line 111: requests with no query"):
+        list(read_trace(tmp_path / "t.jsonl"))

@@ -12,11 +12,17 @@ import msgspec
 from msgspec import Raw
 
 from robinhood._errors import InputError
+from robinhood._textfile import MAX_LINE_CHARS
 from robinhood._wire.recording import is_recording, parse_recording
 from robinhood._wire.reports import Counts
 from testbed.analyze.readers import jaeger, otlp, recordings, zipkin
 from testbed.analyze.readers.documents import Document, read_documents
 from testbed.analyze.spans import MAX_SPANS, SpanTable
+
+# So many JSON values are read, and so many more for each complete span. A span has some tens of them.
+MAX_SPARE_VALUES, VALUES_PER_SPAN = 20_000_000, 2000
+# Each list or envelope around the spans is another pass over them.
+_MAX_WRAPPERS = 8
 
 _FORMATS = "Jaeger, Zipkin v2 or OTLP JSON, or a file of `robinhood record`"
 # Keys under which Jaeger's and Tempo's APIs put their answers.
@@ -40,7 +46,12 @@ def read_traces(paths: Iterable[Path], on_progress: Callable[[int, int], None] =
     for position, path in enumerate(paths):
         for file in _files(path):
             before = len(table)
-            reader.read(file, _watched(file, table, partial(on_progress, position)))
+            try:
+                reader.read(file, _watched(file, table, partial(on_progress, position)))
+            except MemoryError:
+                raise InputError(f"{file}: there is not enough memory to read it; analyse a shorter period") from None
+            except OverflowError:
+                raise InputError(f"{file}: a time is out of range; is it in the format's unit?") from None
             if len(table) == before:
                 table.note(f"{file} holds no spans.")
     counts = reader.recordings.counts()
@@ -66,7 +77,7 @@ def _watched(path: Path, table: SpanTable, on_progress: Callable[[int], None]) -
 
 class _Reader:
     def __init__(self, table: SpanTable) -> None:
-        self._table = table
+        self._table, self._values = table, 0
         self._jaeger = jaeger.Reader(table)
         self.recordings = recordings.Reader(table)
 
@@ -75,11 +86,16 @@ class _Reader:
         if first is None:
             return
         documents = chain([first], documents)
-        if is_recording(first.json.decode()):
-            self.recordings.read(*parse_recording(path, ((each.line, each.json.decode()) for each in documents)))
+        if len(first.json) <= MAX_LINE_CHARS and is_recording(first.json.decode()):
+            self.recordings.read(*parse_recording(path, (_as_line(path, each) for each in documents)))
             return
+        in_lines = b"\n" not in first.json
         for document in documents:
-            self._document(path, document, may_be_cut=document.line > first.line and first.json.count(b"\n") == 0)
+            self._document(path, document, may_be_cut=in_lines and document.line > first.line)
+            self._values += document.values
+            if self._values > MAX_SPARE_VALUES + VALUES_PER_SPAN * self._table.complete:
+                problem = f"over the limit of {MAX_SPARE_VALUES:,} JSON values that belong to no span"
+                raise InputError(f"{path}, line {document.line}: {problem}")
 
     def _document(self, path: Path, document: Document, may_be_cut: bool) -> None:
         json, line = document.json, document.line
@@ -91,7 +107,7 @@ class _Reader:
             self._table.note(f"{path}, line {line}: the last line is cut short, and its spans are not counted.")
             return
         try:
-            self._value(json)
+            self._value(json, 0)
         except msgspec.DecodeError as error:
             if position := _BYTE.search(str(error)):
                 line += json.count(b"\n", 0, int(position[1]))
@@ -102,19 +118,22 @@ class _Reader:
         except InputError as error:
             raise InputError(f"{path}, line {line}: {error}") from None
 
-    def _value(self, json: bytes | Raw) -> None:
+    def _value(self, json: bytes | Raw, depth: int) -> None:
+        if depth > _MAX_WRAPPERS:
+            raise InputError(f"the JSON is nested too deeply: the limit is {_MAX_WRAPPERS} levels around the spans")
+        self._table.count_empty()
         outline = _outline(json)
         if isinstance(outline, dict):
-            self._object(outline, json)
+            self._object(outline, json, depth)
         elif outline and isinstance(first := _outline(outline[0]), dict) and _is_zipkin(first):
             zipkin.read(_decode(json, list[zipkin.Span]), self._table)
         else:
             for item in outline or ():
-                self._value(item)
+                self._value(item, depth + 1)
 
-    def _object(self, members: _Object, json: bytes | Raw) -> None:
+    def _object(self, members: _Object, json: bytes | Raw, depth: int) -> None:
         if "resource_spans" in members:
-            self._value(otlp.camel_cased(bytes(json)))
+            self._value(otlp.camel_cased(bytes(json)), depth + 1)
         elif lists := [members[key] for key in _RESOURCE_LISTS if key in members]:
             for resources in lists:
                 otlp.read(_decode(resources, list[otlp.ResourceSpans] | None) or (), self._table)
@@ -125,9 +144,9 @@ class _Reader:
         elif _is_zipkin(members):
             zipkin.read([_decode(json, zipkin.Span)], self._table)
         elif members:
-            self._envelope(members)
+            self._envelope(members, depth)
 
-    def _envelope(self, members: _Object) -> None:
+    def _envelope(self, members: _Object, depth: int) -> None:
         inside = [members[key] for key in _ENVELOPES if key in members]
         if not inside:
             hint = "; `robinhood plan` reads request traces" if "d" in members else ""
@@ -135,7 +154,13 @@ class _Reader:
         if "errors" in members and (errors := _decode(members["errors"], object)):
             self._table.note(f"Jaeger's answer reports errors: {errors!r:.200}")
         for value in inside:
-            self._value(value)
+            self._value(value, depth + 1)
+
+
+def _as_line(path: Path, document: Document) -> tuple[int, str]:
+    if len(document.json) > MAX_LINE_CHARS:
+        raise InputError(f"{path}, line {document.line}: longer than the limit of {MAX_LINE_CHARS:,} characters")
+    return document.line, document.json.decode()
 
 
 def _is_zipkin(members: _Object) -> bool:

@@ -9,7 +9,7 @@ from msgspec import Struct
 from testbed.analyze.readers.attributes import WANTED, describe
 from testbed.analyze.spans import UNKNOWN_SERVICE, UNTIMED, SpanTable
 
-_SNAKE_KEY = re.compile(rb'"([a-z]+(?:_[a-z]+)+)"(?=\s*:)')
+_SNAKE_KEY = re.compile(rb'"([a-z]{1,32}(?:_[a-z]{1,32}){1,8})"(?=\s*:)')
 
 
 class _Value(Struct, rename="camel", gc=False):

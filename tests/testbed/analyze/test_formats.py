@@ -120,6 +120,13 @@ def test_times_in_the_wrong_unit_are_pointed_out(tmp_path):
     assert "wrong unit" in analysis_of(save(tmp_path / "t.json", spans)).findings().notes[-1]
 
 
+def test_times_written_with_a_point_are_the_same_times(tmp_path):
+    spans = [span | {"timestamp": span["timestamp"] + 1} for span in zipkin(SPANS)]
+    pointed = [span | {"timestamp": float(span["timestamp"])} for span in spans]
+    one, other = (read_traces([save(tmp_path / "t.json", each)]).table.rows().tolist() for each in (spans, pointed))
+    assert one == other
+
+
 LINE = json.dumps(zipkin(SPANS))
 
 
