@@ -19,7 +19,7 @@ from robinhood._wire.recording import within_64_bits
 FORMAT_VERSION = 1
 RESULT_FILE = "result.json"
 # Decoded, a number takes 32 bytes, and a text, list or object up to 200.
-MAX_FILE_BYTES = 256 * MB
+MAX_FILE_BYTES = 512 * MB
 MAX_VALUES = 30_000_000
 MAX_TEXTS_AND_LISTS = 1_000_000
 
