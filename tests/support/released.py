@@ -10,13 +10,14 @@ from pathlib import Path
 
 import pytest
 
+ROOT = Path(__file__).parents[2]
 # The commit that released version 1 of the formats and protocols.
 VERSION_1 = "07ebd54"
 
 
 def unpack(folder):
     command = ["git", "archive", VERSION_1, "robinhood"]
-    archive = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True)
+    archive = subprocess.run(command, cwd=ROOT, capture_output=True)
     if archive.returncode:
         pytest.skip(f"this copy has no git history with {VERSION_1} in it")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
