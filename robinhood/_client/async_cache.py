@@ -13,8 +13,9 @@ from robinhood._client.decorator import Cached, attach_invalidate, for_any_metho
 from robinhood._client.read.gather import Gathering
 from robinhood._client.read.lookup import Lookup
 from robinhood._client.read.single_flight import complete
-from robinhood._client.runtime.tasks import TaskRuntime
+from robinhood._client.runtime.tasks import TaskRuntime, require_asyncio
 from robinhood._client.write import operations
+from robinhood._errors import RobinHoodError
 
 K = TypeVar("K")
 V = TypeVar("V")
@@ -59,28 +60,28 @@ class AsyncBackend(BaseBackend):
         return self._state.many(keys, load_many, ttl, tags)
 
     async def set(self, key: object, value: object, *, ttl: Ttl = None, tags: Tags = ()) -> bool:
-        return await operations.set_one(self._state, key, value, ttl, tags)
+        return await _write(operations.set_one(self._state, key, value, ttl, tags))
 
     async def set_many(self, values: Mapping[K, object], *, ttl: Ttl = None, tags: Tags = ()) -> list[K]:
-        return await operations.set_many(self._state, values, ttl, tags)
+        return await _write(operations.set_many(self._state, values, ttl, tags))
 
     async def add(self, key: object, value: object, *, ttl: Ttl = None, tags: Tags = ()) -> bool:
-        return await operations.add(self._state, key, value, ttl, tags)
+        return await _write(operations.add(self._state, key, value, ttl, tags))
 
     async def touch(self, key: object, *, ttl: Ttl = None) -> bool:
-        return await operations.touch(self._state, key, ttl)
+        return await _write(operations.touch(self._state, key, ttl))
 
     async def incr(self, key: object, delta: int = 1) -> int:
-        return await operations.incr(self._state, key, delta)
+        return await _write(operations.incr(self._state, key, delta))
 
     async def delete(self, key: object) -> bool:
-        return await operations.delete_one(self._state, self._state.namer.name(key))
+        return await _write(operations.delete_one(self._state, self._state.namer.name(key)))
 
     async def delete_many(self, keys: Iterable[object]) -> None:
-        await operations.delete(self._state, self._state.namer.names(list(batch(keys))))
+        await _write(operations.delete(self._state, self._state.namer.names(list(batch(keys)))))
 
     async def clear(self) -> None:
-        await operations.delete(self._state, self._state.generation_keys)
+        await _write(operations.delete(self._state, self._state.generation_keys))
 
 
 class AsyncCache(BaseCache[AsyncBackend]):
@@ -112,13 +113,14 @@ class AsyncCache(BaseCache[AsyncBackend]):
                 return (await _run(calls.query(args, kwargs)))[None]
 
             async def invalidate(*args: Any, **kwargs: Any) -> bool:
-                return await operations.delete_one(owner._state, calls.name(args, kwargs))
+                return await _write(operations.delete_one(owner._state, calls.name(args, kwargs)))
 
             return attach_invalidate(function, wrapper, invalidate)
 
         return for_any_method(decorate)
 
     async def gather(self, *queries: Query[Any, Any]) -> list[dict[Any, Any]]:
+        require_asyncio()
         gathering = Gathering(self._core.context, queries)
         for partition, ticket in gathering.ask():
             gathering.take(partition, await partition.answer_async(ticket))
@@ -127,9 +129,10 @@ class AsyncCache(BaseCache[AsyncBackend]):
         return gathering.results()
 
     async def invalidate_tag(self, tag: str) -> None:
-        await operations.invalidate_tag(self._core.context, self._core.backends.values(), tag)
+        await _write(operations.invalidate_tag(self._core.context, self._core.backends.values(), tag))
 
     async def close(self) -> None:
+        require_asyncio()
         await asyncio.to_thread(self._core.close)
 
     async def __aenter__(self) -> Self:
@@ -139,7 +142,17 @@ class AsyncCache(BaseCache[AsyncBackend]):
         await self.close()
 
 
+def _write(steps: Coroutine[Any, Any, V]) -> Coroutine[Any, Any, V]:
+    try:
+        require_asyncio()
+    except RobinHoodError:
+        steps.close()
+        raise
+    return steps
+
+
 async def _run(query: Query[Any, Any]) -> dict[Any, Any]:
+    require_asyncio()
     backend = query._backend
     if backend.context.running_pid != getpid():
         backend.context.start()

@@ -13,7 +13,7 @@ from robinhood._client.decorator import Cached, attach_invalidate, for_any_metho
 from robinhood._client.read.gather import Gathering
 from robinhood._client.read.lookup import Lookup
 from robinhood._client.read.single_flight import complete
-from robinhood._client.runtime.threads import ThreadRuntime, run_together
+from robinhood._client.runtime.threads import ThreadRuntime, run_loading, run_together
 from robinhood._client.write import operations
 from robinhood._stores.base import run_sync
 
@@ -179,5 +179,5 @@ def _run(query: Query[Any, Any]) -> dict[Any, Any]:
         return hits
     lookup = Lookup(query, found, hits)
     run_sync(lookup.read_first(start_s))
-    run_sync(complete(lookup))
+    run_loading(complete(lookup))
     return lookup.result()

@@ -17,6 +17,7 @@ from robinhood._client.backend.context import Context
 from robinhood._client.backend.partitions import Partitions
 from robinhood._client.backend.state import BackendState
 from robinhood._client.reporting.counters import Stats
+from robinhood._client.runtime import hosting
 from robinhood._client.runtime.base import Runtime
 from robinhood._config import Config, layout
 from robinhood._config.names import MAX_BACKENDS, parse_name
@@ -24,6 +25,7 @@ from robinhood._control.budget import check_budget
 from robinhood._control.connect import open_link
 from robinhood._control.link import Link
 from robinhood._errors import ConfigError, nearest
+from robinhood._interruptions import raise_if_interruption
 
 if TYPE_CHECKING:
     from robinhood._client.write.fleet import Fleet
@@ -72,11 +74,16 @@ class Core:
         with self._lock():
             if self.context.running_pid == getpid():
                 return
+            parent_uses_it = bool(self.context.running_pid)
             self._take_over()
+            hosting.check_threads()
+            if self.config.store == "memory" and self.fleet is None:
+                hosting.check_alone(parent_uses_it)
             for start in (self._open_link, *([self.fleet.start] if self.fleet else [])):
                 try:
                     start()
-                except Exception:
+                except Exception as error:
+                    raise_if_interruption(error)
                     _log.exception("a background thread of the cache did not start")
             atexit.register(self.close)
             self.context.running_pid = getpid()
@@ -100,7 +107,7 @@ class Core:
             _thread.start_new_thread(self.close, ())
 
     def _open_link(self) -> None:
-        self.link = open_link(
+        self.link = self.link or open_link(
             self.config, self.context.recorder.collect, self.context.recorder.advise, self.partitions.store
         )
         for name in self.backends:

@@ -2,34 +2,56 @@
 
 import functools
 import inspect
+import logging
 from collections.abc import Callable
-from typing import Any, Concatenate, ParamSpec, Protocol, Self, TypeVar, overload
+from typing import Any, ParamSpec, Protocol, Self, TypeVar, overload
 
 from robinhood._client.backend.state import ONE, BackendState, Query, Tags, Ttl, parse_ttl
 from robinhood._client.keys.calls import CallForms
+from robinhood._client.keys.views import is_web_view
+from robinhood._client.methods import ClassMethod, Unbound
 
 P = ParamSpec("P")
 Q = ParamSpec("Q")
+T = TypeVar("T")
+T_contra = TypeVar("T_contra", contravariant=True)
 R_co = TypeVar("R_co", covariant=True)
 I_co = TypeVar("I_co", covariant=True)
+
+_Call = tuple[tuple[Any, ...], dict[str, Any]]
+
+_log = logging.getLogger("robinhood.client")
+
+
+class _Takes(Protocol[T_contra, P]):
+    def __call__(self, first: T_contra, /, *args: P.args, **kwargs: P.kwargs) -> object: ...
 
 
 class Cached(Protocol[P, R_co, I_co]):
     """A decorated function."""
 
     __name__: str
+    __qualname__: str
 
     def __call__(self, *args: P.args, **kwargs: P.kwargs) -> R_co: ...
 
+    def __wrapped__(self, *args: P.args, **kwargs: P.kwargs) -> R_co: ...
+
     def invalidate(self, *args: P.args, **kwargs: P.kwargs) -> I_co: ...
+
+    # A type checker does not tell a decorator what kind of method it has, so the first parameter has to: it is the
+    # class for a class method, the instance for a plain one, and anything else for a static one.
+    @overload
+    def __get__(self: "_Takes[T, Q]", instance: object, owner: T) -> "Cached[Q, R_co, I_co]": ...
 
     @overload
     def __get__(self, instance: None, owner: type | None = None) -> Self: ...
 
     @overload
-    def __get__(
-        self: "Cached[Concatenate[Any, Q], R_co, I_co]", instance: object, owner: type | None = None
-    ) -> "Cached[Q, R_co, I_co]": ...
+    def __get__(self: "_Takes[T, Q]", instance: T, owner: type | None = None) -> "Cached[Q, R_co, I_co]": ...
+
+    @overload
+    def __get__(self, instance: object, owner: type | None = None) -> Self: ...
 
 
 class Calls:
@@ -48,7 +70,10 @@ class Calls:
             raise TypeError(f"cached cannot store the generator that {function!r} returns; return a list")
         self._backend, self._function, self._forms = backend, function, CallForms(function, name, key)
         self._ttl_s = None if ttl is None else parse_ttl(ttl)
+        if callable(tags):
+            tags = self._forms.with_defaults(tags)
         self._tags = tags if callable(tags) or isinstance(tags, str) else tuple(tags or ())
+        self._is_view = False
 
     def name(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bytes:
         return self._backend.namer.name_form(self._forms.form(args, kwargs))
@@ -57,19 +82,32 @@ class Calls:
         names = [self.name(args, kwargs)]
         tags = self._tags(*args, **kwargs) if callable(self._tags) else self._tags
         tag_keys = self._backend.tag_keys(ONE, names, tags) if tags else {}
-        load, rename = lambda _: self._function(*args, **kwargs), lambda: self.name(args, kwargs)
-        return Query(self._backend, ONE, names, load, self._ttl_s, tag_keys, None, rename)
+        return Query(self._backend, ONE, names, self._load, self._ttl_s, tag_keys, (args, kwargs), self._rename)
+
+    def _rename(self, call: _Call) -> bytes:
+        return self.name(*call)
+
+    def _load(self, call: _Call) -> Any:
+        args, kwargs = call
+        if not self._is_view and is_web_view(self._function, [*args, *kwargs.values()]):
+            self._is_view = True
+            _log.warning(
+                "%s is a web view. Caching it drops what it reads from the request, such as the query string, and the "
+                "status and headers that it sets; cache the function that it calls instead",
+                getattr(self._function, "__qualname__", "a cached function"),
+            )
+        return self._function(*args, **kwargs)
 
 
 def attach_invalidate(function: Callable[..., Any], wrapper: Callable[..., Any], invalidate: Callable[..., Any]) -> Any:
     """Make `wrapper` look like `function`. It stays a real function, which frameworks expect, unless it is a method."""
     functools.update_wrapper(wrapper, function)
-    wrapper.invalidate = invalidate  # type: ignore[attr-defined]
     owner = getattr(function, "__qualname__", "").rpartition(".")[0]
     in_class = inspect.isfunction(function) and owner and not owner.endswith(">")
     if in_class and function.__code__.co_varnames[:1] == ("cls",):
         invalidate = functools.partial(_invalidate_with_class, invalidate)
-    return _Method(wrapper, invalidate) if in_class else wrapper
+    wrapper.invalidate = invalidate  # type: ignore[attr-defined]
+    return Unbound(wrapper) if in_class else wrapper
 
 
 def _invalidate_with_class(invalidate: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
@@ -85,36 +123,6 @@ def for_any_method(decorate: Callable[[Any], Any]) -> Callable[[Any], Any]:
     def outer(function: Any) -> Any:
         if isinstance(function, staticmethod):
             return staticmethod(decorate(function.__func__))
-        return _ClassMethod(decorate(function.__func__)) if isinstance(function, classmethod) else decorate(function)
+        return ClassMethod(decorate(function.__func__)) if isinstance(function, classmethod) else decorate(function)
 
     return outer
-
-
-class _ClassMethod:
-    def __init__(self, method: Any) -> None:
-        self._method = method
-
-    def __get__(self, instance: object, owner: type | None = None) -> Any:
-        return self._method.__get__(owner or type(instance))
-
-
-class _Method(functools.partial[Any]):
-    """Binds `invalidate` along with the call, so that `shop.price.invalidate(42)` matches `shop.price(42)`.
-
-    It is a `partial` because `inspect` sees through those, and so knows a coroutine function.
-    """
-
-    def __new__(cls, wrapper: Callable[..., Any], invalidate: Callable[..., Any], *bound: object) -> Self:
-        method = super().__new__(cls, wrapper, *bound)
-        method.__dict__.update({name: getattr(wrapper, name) for name in ("__name__", "__qualname__", "__doc__")})
-        method.__dict__["invalidate"] = functools.partial(invalidate, *bound)
-        original = wrapper.__dict__["__wrapped__"]
-        method.__dict__["__wrapped__"] = functools.partial(original, *bound) if bound else original
-        return method
-
-    @property
-    def __signature__(self) -> inspect.Signature:
-        return inspect.signature(functools.partial(self.func, *self.args))
-
-    def __get__(self, instance: object, owner: type | None = None) -> "_Method":
-        return self if instance is None or self.args else _Method(self.func, self.__dict__["invalidate"], instance)

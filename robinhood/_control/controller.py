@@ -15,6 +15,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 from structlog.typing import FilteringBoundLogger
 
+from robinhood import _clock
 from robinhood._allocation import counting
 from robinhood._allocation.policies import POLICIES
 from robinhood._allocation.policies.base import Decision, PartitionState, Round
@@ -240,6 +241,7 @@ class Controller:
                 key_rate=max(self._recording_rates[0], self._shadows.key_rate if self._shadows else 0.0),
                 timeline_rate=self._recording_rates[1],
                 routing=before.routing if routing is None else routing,
+                clock_lead_s=_clock.lead(),
             )
         if advice != before:
             self.on_advice()

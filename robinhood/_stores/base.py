@@ -7,11 +7,15 @@ A partition raises nothing: a failure is an answer. A deletion that fails is not
 before it serves anything again.
 """
 
+import logging
 from collections.abc import Callable, Coroutine, Sequence
 from enum import Enum
+from os import urandom
 from typing import Any, Protocol, TypeVar
 
 from msgspec import Struct
+
+from robinhood._units import format_size
 
 T = TypeVar("T")
 
@@ -19,6 +23,12 @@ T = TypeVar("T")
 Found = dict[bytes, bytes]
 # Sees the first bytes of a server's reply, and returns True if they are all of it and it needs nothing more.
 Skim = Callable[[bytes], bool]
+
+
+# No entry or token begins like this.
+PLACEHOLDER_MARK = b"\0placeholder"
+
+_log = logging.getLogger("robinhood.client")
 
 
 class Write(Struct, frozen=True):
@@ -31,6 +41,8 @@ class Write(Struct, frozen=True):
     expected: bytes | None = None
     # Bookkeeping of which there is only ever a little. A store that can do so keeps it out of the eviction order.
     pinned: bool = False
+    # It carries a value, so it must have no effect if it is held up on its way and arrives after a later delete.
+    fenced: bool = False
 
 
 class Outcome(Enum):
@@ -51,7 +63,7 @@ class Partition(Protocol):
     async def answer_async(self, ticket: Any) -> Found | None: ...
 
     async def set(self, writes: Sequence[Write]) -> list[Outcome]:
-        """Make each write. One that fails may leave the old entry, which is then the caller's to delete."""
+        """Make each write, fenced. One that fails may leave the old entry, which is then the caller's to delete."""
 
     async def swap(self, writes: Sequence[Write]) -> list[Outcome]:
         """Make each write, atomically, if its key holds what it expects."""
@@ -61,6 +73,28 @@ class Partition(Protocol):
 
     def discard(self, keys: Sequence[bytes]) -> None:
         """Delete, for a caller that cannot wait: this process reads nothing more until it is done."""
+
+
+class NoRoomLog:
+    """Says once that a partition took no entry. It would otherwise show only as a poor hit ratio."""
+
+    def __init__(self, place: str) -> None:
+        self._place, self._said = place, False
+
+    def note(self, writes: Sequence[Write], outcomes: list[Outcome]) -> list[Outcome]:
+        if not self._said and Outcome.FAILED in outcomes:
+            self._said = True
+            size = format_size(len(writes[outcomes.index(Outcome.FAILED)].data or b""))
+            _log.warning("a value was not stored: %s is full, or takes no entry of %s", self._place, size)
+        return outcomes
+
+
+def placeholder() -> bytes:
+    """Stands in a key's place for a moment, for a write that needs something there to depend on. Readers ignore it.
+
+    It is as long as a lease, which keeps it out of memcached's smallest size class, where generations are.
+    """
+    return PLACEHOLDER_MARK + urandom(52)
 
 
 async def fetch(partition: Partition, keys: Sequence[bytes]) -> Found | None:

@@ -11,12 +11,17 @@ import threading
 from collections.abc import Callable, Iterable
 
 from robinhood._daemon import start_daemon
+from robinhood._interruptions import raise_if_interruption
+from robinhood._stores.protocol import ProtocolError, RefusalError
 
 RETRY_S = 0.05
 MAX_OWED_KEYS = 50_000
 
 # After an outage the other workers of this host may owe deletions too. They get this long to make them.
 _GRACE_S = 3 * RETRY_S
+# A server that has to be set up differently is tried less often.
+_REFUSED_RETRY_S = 0.5
+_MAX_REFUSALS = 8
 _PROBE_KEY = b"robinhood-probe"
 
 _log = logging.getLogger("robinhood.client")
@@ -25,16 +30,19 @@ _log = logging.getLogger("robinhood.client")
 class Breaker:
     def __init__(self, address: str, delete: Callable[[list[bytes]], object], generation_keys: Iterable[bytes]) -> None:
         """`delete` blocks and raises `OSError`. Deleting `generation_keys` invalidates every entry on the server."""
-        self._address, self._delete, self._generation_keys = address, delete, frozenset(generation_keys)
+        self.address, self._delete, self._generation_keys = address, delete, frozenset(generation_keys)
         self._owed: set[bytes] = set()
         self._paying: set[bytes] = set()
         self._owes_everything = False
+        self._refusals: set[str] = set()
         self._lock = threading.Lock()
         self._stop_repair: threading.Event | None = None
         # Reads need `up`. Deletions need only `reachable`, so that new debts cannot keep a working server down.
         self.up = self.reachable = True
 
     def trip(self, error: BaseException | None, owed: Iterable[bytes] = ()) -> None:
+        if isinstance(error, ProtocolError):
+            self._note_refusal(error)
         with self._lock:
             self.up = False
             self.reachable &= error is None
@@ -64,8 +72,9 @@ class Breaker:
             stop.set()
         try:
             self._delete(owed)
-        except OSError:
-            _log.warning("closing with %d deletions still owed to the cache server at %s", len(owed), self._address)
+        except OSError as error:
+            raise_if_interruption(error)
+            _log.warning("closing with %d deletions still owed to the cache server at %s", len(owed), self.address)
 
     def after_fork(self) -> None:
         self._lock, self._stop_repair = threading.Lock(), None
@@ -79,21 +88,29 @@ class Breaker:
             try:
                 self._delete([*paying, _PROBE_KEY])
             except OSError as error:
-                if not outage:
-                    reason = "timed out" if isinstance(cause or error, BlockingIOError) else cause or error
-                    _log.warning("the cache server at %s is down (%s); loading without it", self._address, reason)
+                if isinstance(error, ProtocolError):
+                    self._note_refusal(error)
+                elif not outage:
+                    _log.warning(
+                        "the cache server at %s is down (%s); loading without it", self.address, cause or error
+                    )
                 outage = True
                 self._fail(paying)
-                stop.wait(RETRY_S)
+                stop.wait(_REFUSED_RETRY_S if isinstance(error, RefusalError) else RETRY_S)
                 continue
             self.reachable = True
             if outage:
-                _log.info("the cache server at %s is back", self._address)
+                _log.info("the cache server at %s is back", self.address)
                 outage = False
-                # Then delete once more: a write that had timed out may have been carried out only now.
                 stop.wait(_GRACE_S)
             elif self._settle(stop):
                 return
+
+    def _note_refusal(self, error: ProtocolError) -> None:
+        """A server can answer the probe and still refuse what requests need, so each refusal is logged, once."""
+        if (kind := str(error)[:40]) not in self._refusals and len(self._refusals) < _MAX_REFUSALS:
+            self._refusals.add(kind)
+            _log.warning("the cache server at %s cannot be used: %s; loading without it", self.address, error)
 
     def _fail(self, paying: set[bytes]) -> None:
         with self._lock:

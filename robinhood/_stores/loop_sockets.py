@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from robinhood._config.names import split_host_port
+from robinhood._interruptions import is_interruption
 from robinhood._stores.protocol import ProtocolError, Reply
 from robinhood._stores.sockets import READ_BYTES, SocketPool
 
@@ -29,7 +30,7 @@ class LoopChannel:
     def __init__(self, twin: SocketPool, on_failure: Callable[[OSError], None]) -> None:
         """`on_failure` hears of every request that fails, since its caller may have given up on it sooner."""
         self.address, self.timeout_s, self.check_trust = twin.address, twin.timeout_s, twin.check_trust
-        self.on_failure = on_failure
+        self.greeting, self.on_failure = twin.greeting, on_failure
         self._connections: dict[asyncio.AbstractEventLoop, _Connection] = {}
 
     def send(self, request: bytes, reply: Reply[Any]) -> Ticket:
@@ -79,10 +80,15 @@ class _Connection:
     def send(self, pending: _Pending) -> None:
         if not self._pending:
             self._silent_checks = 0
-        self._pending.append(pending)
-        if self._watchdog is None:
-            self._watch()
-        request = pending[0]
+        try:
+            self._pending.append(pending)
+            if self._watchdog is None:
+                self._watch()
+            self._send(pending[0])
+        except BaseException as error:
+            self._fail(error)
+
+    def _send(self, request: bytes) -> None:
         if self._socket is None or self._unsent:
             self._unsent += request
             return
@@ -90,9 +96,6 @@ class _Connection:
             sent = self._socket.send(request)
         except BlockingIOError:
             sent = 0
-        except OSError as error:
-            self._close(error)
-            return
         if sent < len(request):
             self._unsent += request[sent:]
             self._loop.add_writer(self._socket.fileno(), self._write)
@@ -116,15 +119,28 @@ class _Connection:
     async def _connect(self) -> None:
         try:
             self._channel.check_trust()
-            self._socket = await _open(self._loop, self._channel.address)
-        except OSError as error:
-            self._close(error)
-        except asyncio.CancelledError:
-            self._close(OSError("connecting was cancelled"))
-            raise
+            self._socket = await self._greet(await _open(self._loop, self._channel.address))
+        except BaseException as error:
+            self._fail(error)
         else:
             self._loop.add_reader(self._socket.fileno(), self._read)
             self._loop.add_writer(self._socket.fileno(), self._write)
+
+    async def _greet(self, connection: socket.socket) -> socket.socket:
+        if (greeting := self._channel.greeting()) is None:
+            return connection
+        request, reply = greeting
+        try:
+            await self._loop.sock_sendall(connection, request)
+            while data := await self._loop.sock_recv(connection, READ_BYTES):
+                if (rest := reply.feed(data)) is not None:
+                    if rest:
+                        raise ProtocolError(f"unexpected data {rest[:80]!r}")
+                    return connection
+            raise ConnectionResetError("the server closed the connection")
+        except BaseException:
+            connection.close()
+            raise
 
     def _write(self) -> None:
         assert self._socket is not None
@@ -132,8 +148,8 @@ class _Connection:
             del self._unsent[: self._socket.send(self._unsent)]
         except BlockingIOError:
             return
-        except OSError as error:
-            self._close(error)
+        except BaseException as error:
+            self._fail(error)
             return
         self._silent_checks = 0
         if not self._unsent:
@@ -156,8 +172,8 @@ class _Connection:
                         ticket.set_result(reply.result)
         except BlockingIOError:
             return
-        except OSError as error:
-            self._close(error)
+        except BaseException as error:
+            self._fail(error)
         self._silent_checks = 0
         if self._retiring:
             self._close_if_done()
@@ -176,6 +192,13 @@ class _Connection:
     def _close_if_done(self) -> None:
         if not self._pending:
             self._close(OSError("closed"))
+
+    def _fail(self, error: BaseException) -> None:
+        """After an interruption, too, bytes may have been sent or read without a record of it."""
+        interrupted = is_interruption(error) or not isinstance(error, OSError)
+        self._close(error if isinstance(error, OSError) and not interrupted else OSError("interrupted"))
+        if interrupted:
+            raise error
 
     def _close(self, error: OSError) -> None:
         if self.closed:

@@ -1,24 +1,11 @@
-"""memcached's text protocol.
-
-Lookups, conditional writes and everything in asyncio use the small reader here, which can be pipelined. The blocking
-client's plain writes go through pymemcache.
-"""
+"""memcached's text protocol, for pipelined channels."""
 
 import math
-import socket
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from io import BytesIO
-from itertools import groupby
-from typing import TypeVar
 
-from pymemcache.client.base import Client
-from pymemcache.exceptions import MemcacheError, MemcacheServerError, MemcacheUnexpectedCloseError
-
-from robinhood._stores.base import Found, Outcome, Write
-from robinhood._stores.protocol import Channel, Lines, ProtocolError, Reply
-from robinhood._stores.sockets import SocketPool
-
-T = TypeVar("T")
+from robinhood._stores.base import Found, Outcome, Write, placeholder
+from robinhood._stores.protocol import PLACEHOLDER_S, Channel, Lines, ProtocolError, RefusalError, Reply
 
 # memcached reads anything longer as a date.
 _MAX_EXPIRY_S = 30 * 86400
@@ -61,24 +48,40 @@ class _Values(Reply[Found]):
 class _VersionedValues(_Values):
     """The reply to `gets`, whose lines end in a CAS number."""
 
-    __slots__ = ("versions",)
+    __slots__ = ("_versions",)
 
     def __init__(self) -> None:
         super().__init__({})
-        self.versions: dict[bytes, bytes] = {}
+        self._versions: dict[bytes, bytes] = {}
+
+    def version(self, key: bytes) -> bytes:
+        """The end of a `cas` command's line."""
+        version = self._versions[key]
+        if version == b"0":
+            raise RefusalError("it has no compare-and-swap; start memcached without -C")
+        if not version.isdigit():
+            raise ProtocolError(f"unexpected CAS number {version[:80]!r}")
+        return b" " + version
 
     def _split(self, line: bytes) -> list[bytes]:  # type: ignore[override]
         *words, version = line.split()
-        self.versions[b"".join(words[1:2])] = version
+        self._versions[b"".join(words[1:2])] = version
         return words
 
 
 class Memcached:
+    def greeting(self) -> None:
+        return None
+
     def lookup(self, keys: Sequence[bytes]) -> tuple[bytes, Reply[Found]]:
         return b"get %b\r\n" % b" ".join(keys), _Values({})
 
-    async def set(self, channel: Channel, writes: Sequence[Write]) -> list[Outcome]:
-        return await _store(channel, [_command(b"set", write) for write in writes])
+    async def replace(self, channel: Channel, writes: Sequence[Write]) -> list[Outcome]:
+        holding = [_command(b"add", Write(write.key, placeholder(), PLACEHOLDER_S), b" noreply") for write in writes]
+        present = _VersionedValues()
+        await channel.exchange(b"%bgets %b\r\n" % (b"".join(holding), b" ".join(w.key for w in writes)), present)
+        commands = {w.key: _command(b"cas", w, present.version(w.key)) for w in writes if w.key in present.result}
+        return await _store(channel, writes, commands)
 
     async def swap(self, channel: Channel, writes: Sequence[Write]) -> list[Outcome]:
         # The bytes are compared, not only the CAS number, which starts again from 1 when the server does.
@@ -90,54 +93,13 @@ class Memcached:
             if write.expected is None:
                 commands[write.key] = _command(b"add", write)
             elif write.key in present.result and present.result[write.key].startswith(write.expected):
-                commands[write.key] = _command(b"cas", write, b" " + present.versions[write.key])
-        outcomes = dict(zip(commands, await _store(channel, list(commands.values())), strict=True))
-        return [outcomes.get(write.key, Outcome.CONFLICT) for write in writes]
+                commands[write.key] = _command(b"cas", write, present.version(write.key))
+        return await _store(channel, writes, commands)
 
     async def delete(self, channel: Channel, keys: Sequence[bytes]) -> None:
         lines = await channel.exchange(b"".join(b"delete %b\r\n" % key for key in keys), Lines(len(keys)))
         if unexpected := set(lines) - {b"DELETED", b"NOT_FOUND"}:
             raise ProtocolError(f"unexpected reply {unexpected.pop()[:80]!r}")
-
-
-class BlockingMemcached(Memcached):
-    def __init__(self, pool: SocketPool) -> None:
-        self._pool = pool
-
-    async def set(self, channel: Channel, writes: Sequence[Write]) -> list[Outcome]:
-        def send(client: Client) -> list[bytes]:
-            refused = []
-            for expiry, group in groupby(writes, _expiry):
-                refused += client.set_many({write.key: write.data for write in group}, expiry)
-            return refused
-
-        try:
-            refused = self._with_client(send)
-        except MemcacheServerError:
-            # One was too large or found no room, and pymemcache does not say which.
-            return await super().set(channel, writes)
-        return [Outcome.FAILED if write.key in refused else Outcome.STORED for write in writes]
-
-    async def delete(self, channel: Channel, keys: Sequence[bytes]) -> None:
-        try:
-            self._with_client(lambda client: client.delete_many(keys))
-        except MemcacheServerError as error:
-            raise ProtocolError(repr(error)) from error
-
-    def _with_client(self, action: Callable[[Client], T]) -> T:
-        def lend(connection: socket.socket) -> T:
-            client = Client(self._pool.address, default_noreply=False)
-            client.sock = connection
-            try:
-                return action(client)
-            except MemcacheUnexpectedCloseError as error:
-                raise ConnectionResetError("the server closed the connection") from error
-            except MemcacheServerError:
-                raise
-            except MemcacheError as error:
-                raise ProtocolError(repr(error)) from error
-
-        return self._pool.use(lend)
 
 
 def _expiry(write: Write) -> int:
@@ -147,14 +109,17 @@ def _expiry(write: Write) -> int:
     return math.ceil(write.ttl_s) + 1 if write.ttl_s < _MAX_EXPIRY_S - 1 else 0
 
 
-def _command(verb: bytes, write: Write, version: bytes = b"") -> bytes:
-    data = write.data or b""
-    return b"%b %b 0 %d %d%b\r\n%b\r\n" % (verb, write.key, _expiry(write), len(data), version, data)
+def _command(verb: bytes, write: Write, more: bytes = b"") -> bytes:
+    # To remove an item is to replace it with an expired one, which takes room until it is noticed.
+    data = placeholder() if write.data is None else write.data
+    return b"%b %b 0 %d %d%b\r\n%b\r\n" % (verb, write.key, _expiry(write), len(data), more, data)
 
 
-async def _store(channel: Channel, commands: list[bytes]) -> list[Outcome]:
-    lines = await channel.exchange(b"".join(commands), Lines(len(commands))) if commands else []
+async def _store(channel: Channel, writes: Sequence[Write], commands: dict[bytes, bytes]) -> list[Outcome]:
+    """A write that has no command is a conflict."""
+    lines = await channel.exchange(b"".join(commands.values()), Lines(len(commands))) if commands else []
     for line in lines:
         if line not in _OUTCOMES and not line.startswith(b"SERVER_ERROR"):
             raise ProtocolError(f"unexpected reply {line[:80]!r}")
-    return [_OUTCOMES.get(line, Outcome.FAILED) for line in lines]
+    outcomes = {key: _OUTCOMES.get(line, Outcome.FAILED) for key, line in zip(commands, lines, strict=True)}
+    return [outcomes.get(write.key, Outcome.CONFLICT) for write in writes]

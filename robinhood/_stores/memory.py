@@ -10,15 +10,17 @@ from collections.abc import Hashable, Sequence
 from time import monotonic
 
 from robinhood._eviction import DEFAULT_EVICTION, EVICTIONS
-from robinhood._stores.base import Found, Outcome, Skim, Write
+from robinhood._stores.base import Found, NoRoomLog, Outcome, Skim, Write
+from robinhood._stores.heap import HeapTrimmer
 
 # What CPython spends on an entry besides its bytes: object headers, slots in tables, and the policy's ghosts.
 ENTRY_OVERHEAD_BYTES = 500
 
 
 class MemoryPartition:
-    def __init__(self, eviction: str) -> None:
-        self._policy = EVICTIONS[eviction]
+    def __init__(self, name: str, eviction: str, trimmer: HeapTrimmer) -> None:
+        self._policy, self._trimmer = EVICTIONS[eviction], trimmer
+        self._no_room = NoRoomLog(f"the partition {name!r}")
         self.reset()
 
     def reset(self) -> None:
@@ -61,11 +63,13 @@ class MemoryPartition:
 
     async def set(self, writes: Sequence[Write]) -> list[Outcome]:
         with self._lock:
-            return [self._write(write) for write in writes]
+            outcomes = [self._write(write) for write in writes]
+        return self._no_room.note(writes, outcomes)
 
     async def swap(self, writes: Sequence[Write]) -> list[Outcome]:
         with self._lock:
-            return [self._write(write) if self._holds(write) else Outcome.CONFLICT for write in writes]
+            outcomes = [self._write(write) if self._holds(write) else Outcome.CONFLICT for write in writes]
+        return self._no_room.note(writes, outcomes)
 
     async def delete(self, keys: Sequence[bytes]) -> bool:
         self.discard(keys)
@@ -84,6 +88,14 @@ class MemoryPartition:
         return present.startswith(write.expected)
 
     def _write(self, write: Write) -> Outcome:
+        self._trimmer.note_write(len(write.data or b""))
+        try:
+            return self._put(write)
+        except BaseException:
+            self._empty()
+            raise
+
+    def _put(self, write: Write) -> Outcome:
         key, data = write.key, write.data
         self._remove(key)
         if data is None:
@@ -97,9 +109,17 @@ class MemoryPartition:
         return Outcome.STORED if key in self._entries else Outcome.FAILED
 
     def _remove(self, key: bytes) -> None:
-        self._order.remove(key)
-        self._entries.pop(key, None)
+        try:
+            self._order.remove(key)
+            self._entries.pop(key, None)
+        except BaseException:
+            self._empty()
+            raise
         self._pinned.pop(key, None)
+
+    def _empty(self) -> None:
+        """An exception from a signal handler has left the entries and their order out of step."""
+        self._order, self._entries = self._policy(self._order.capacity_bytes), {}
 
 
 class MemoryStore:
@@ -108,10 +128,13 @@ class MemoryStore:
     def __init__(self, eviction: str = DEFAULT_EVICTION) -> None:
         self._eviction = eviction
         self._partitions: dict[str, MemoryPartition] = {}
+        self._trimmer = HeapTrimmer(lambda: sum(limit_bytes for limit_bytes, _ in self.sizes().values()))
 
     def partition(self, name: str) -> MemoryPartition:
         """A new partition holds nothing until it is given a size."""
-        return self._partitions.get(name) or self._partitions.setdefault(name, MemoryPartition(self._eviction))
+        return self._partitions.get(name) or self._partitions.setdefault(
+            name, MemoryPartition(name, self._eviction, self._trimmer)
+        )
 
     def sizes(self) -> dict[str, tuple[int, int]]:
         """(limit_bytes, used_bytes) of every partition that has been given a size."""

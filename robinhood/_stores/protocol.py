@@ -1,7 +1,7 @@
 """What memcached's and Redis's protocols have in common. A protocol makes and reads bytes; a channel moves them."""
 
 from collections.abc import Sequence
-from typing import Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 from robinhood._stores.base import Found, Outcome, Write
 
@@ -10,11 +10,20 @@ T = TypeVar("T")
 # Writes are pipelined this many at a time, so that their replies never fill the socket while we are still sending.
 BATCH_WRITES = 200
 
+# How long a placeholder stays if its write never follows.
+PLACEHOLDER_S = 10.0
+
 _MAX_LINE_BYTES = 4096
+# Neither server stores anything larger.
+_MAX_ITEM_BYTES = 2**30
 
 
 class ProtocolError(OSError):
     """The server said something that makes no sense here, so its connection is in doubt."""
+
+
+class RefusalError(ProtocolError):
+    """The server works, but cannot be used as it is set up. The message says what to change."""
 
 
 class Reply(Generic[T]):
@@ -52,7 +61,7 @@ class Reply(Generic[T]):
         """`rest` was not the whole of the item that `line` announced, which is only right if more is to come."""
         if not line.endswith(b"\n"):
             self._keep_line(line)
-        elif line.startswith(mark) and len(rest) < size_bytes + 2:
+        elif line.startswith(mark) and 0 <= size_bytes <= _MAX_ITEM_BYTES and len(rest) < size_bytes + 2:
             self._keep(line + rest, size_bytes + 2 - len(rest))
         else:
             raise ProtocolError(f"unexpected reply {line[:80]!r}")
@@ -90,9 +99,13 @@ class Channel(Protocol):
 class Dialect(Protocol):
     """A server's commands. Those that write take at most `BATCH_WRITES` keys."""
 
+    def greeting(self) -> tuple[bytes, Reply[Any]] | None:
+        """What to ask first on each connection. Its reply raises `RefusalError` if the server is unsafe."""
+
     def lookup(self, keys: Sequence[bytes]) -> tuple[bytes, Reply[Found]]: ...
 
-    async def set(self, channel: Channel, writes: Sequence[Write]) -> list[Outcome]: ...
+    async def replace(self, channel: Channel, writes: Sequence[Write]) -> list[Outcome]:
+        """Read what each key holds, having put a placeholder where there is nothing, and swap that for the write."""
 
     async def swap(self, channel: Channel, writes: Sequence[Write]) -> list[Outcome]: ...
 

@@ -1,13 +1,21 @@
-"""A partition on a memcached or Redis server: a dialect, over a channel, behind a breaker."""
+"""A partition on a memcached or Redis server: a dialect, over a channel, behind a breaker.
+
+A request that timed out can still be carried out, at any later time: it may wait in a retransmission queue, a proxy or
+a frozen server. So a value is only ever written in exchange for what the key held a moment before, which a delete in
+between takes away. Where the key holds nothing, a placeholder goes first, and a late placeholder does no harm.
+"""
 
 import socket
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from time import monotonic
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from robinhood._stores.base import Found, Outcome, Skim, Write, run_sync
+from msgspec.structs import replace
+
+from robinhood._interruptions import raise_if_interruption
+from robinhood._stores.base import Found, NoRoomLog, Outcome, Skim, Write, placeholder, run_sync
 from robinhood._stores.breaker import Breaker
-from robinhood._stores.protocol import BATCH_WRITES, Channel, Dialect, Reply
+from robinhood._stores.protocol import BATCH_WRITES, PLACEHOLDER_S, Channel, Dialect, Reply
 from robinhood._stores.sockets import SocketPool, readable
 
 if TYPE_CHECKING:
@@ -17,18 +25,22 @@ T = TypeVar("T")
 
 # The connection, unless it was dead; the request; its reply; and when it was sent.
 _Asked = tuple[socket.socket | None, bytes, Reply[Found], float]
-_Store = Callable[[Channel, Sequence[Write]], Awaitable[list[Outcome]]]
+_Store = Callable[[Sequence[Write]], Awaitable[list[Outcome]]]
+
+# A `set` starts again when another write to its key gets in between its two steps, up to this often.
+_MAX_CONFLICTS = 64
 
 
 class _ServerPartition:
     def __init__(self, dialect: Dialect, channel: Channel, breaker: Breaker) -> None:
         self._dialect, self._channel, self.breaker = dialect, channel, breaker
+        self._no_room = NoRoomLog(f"the cache server at {breaker.address}")
 
     async def set(self, writes: Sequence[Write]) -> list[Outcome]:
-        return await self._write(self._dialect.set, writes)
+        return await self._write(self._replace, writes)
 
     async def swap(self, writes: Sequence[Write]) -> list[Outcome]:
-        return await self._write(self._dialect.swap, writes)
+        return await self._write(self._swap, writes)
 
     async def delete(self, keys: Sequence[bytes]) -> bool:
         if not self.breaker.reachable:
@@ -37,12 +49,33 @@ class _ServerPartition:
         try:
             await _delete(self._dialect, self._channel, keys)
         except OSError as error:
+            raise_if_interruption(error)
             self.breaker.trip(error, keys)
             return False
         return True
 
     def discard(self, keys: Sequence[bytes]) -> None:
         self.breaker.trip(None, keys)
+
+    async def _replace(self, writes: Sequence[Write]) -> list[Outcome]:
+        outcomes: dict[bytes, Outcome] = {}
+        left = writes
+        for _ in range(_MAX_CONFLICTS):
+            for write, outcome in zip(left, await self._dialect.replace(self._channel, left), strict=True):
+                if outcome is not Outcome.CONFLICT:
+                    outcomes[write.key] = outcome
+            if not (left := [write for write in left if write.key not in outcomes]):
+                break
+        return [outcomes.get(write.key, Outcome.FAILED) for write in writes]
+
+    async def _swap(self, writes: Sequence[Write]) -> list[Outcome]:
+        holds = {w.key: Write(w.key, placeholder(), PLACEHOLDER_S) for w in writes if w.fenced and w.expected is None}
+        if not holds:
+            return await self._dialect.swap(self._channel, writes)
+        held = dict(zip(holds, await self._dialect.swap(self._channel, list(holds.values())), strict=True))
+        writes = [replace(write, expected=holds[write.key].data) if write.key in holds else write for write in writes]
+        outcomes = zip(writes, await self._dialect.swap(self._channel, writes), strict=True)
+        return [Outcome.FAILED if held.get(write.key) is Outcome.FAILED else outcome for write, outcome in outcomes]
 
     async def _write(self, store: _Store, writes: Sequence[Write]) -> list[Outcome]:
         outcomes: list[Outcome] = []
@@ -51,8 +84,9 @@ class _ServerPartition:
                 if not self.breaker.up:
                     self.discard([write.key for write in writes if write.expected is not None])
                     break
-                outcomes += await store(self._channel, batch)
+                outcomes += self._no_room.note(batch, await store(batch))
         except OSError as error:
+            raise_if_interruption(error)
             self.breaker.trip(error, [write.key for write in writes])
         return outcomes + [Outcome.FAILED] * (len(writes) - len(outcomes))
 
@@ -70,9 +104,11 @@ class BlockingPartition(_ServerPartition):
         request, reply = self._dialect.lookup(keys)
         try:
             return self._pool.send(request), request, reply, monotonic()
-        except ConnectionError:
+        except ConnectionError as error:
+            raise_if_interruption(error)
             return None, request, reply, 0.0
         except OSError as error:
+            raise_if_interruption(error)
             self.breaker.trip(error)
             return None
 
@@ -82,17 +118,18 @@ class BlockingPartition(_ServerPartition):
         connection, request, reply, sent_s = ticket
         try:
             if connection is not None:
-                # Servers that were asked together share one timeout, which the kernel may end a little early.
-                if monotonic() - sent_s > 0.9 * self._pool.timeout_s and not readable(connection):
+                # Servers that were asked together share one timeout.
+                if monotonic() - sent_s > self._pool.timeout_s and not readable(connection):
                     connection.close()
                     raise TimeoutError("timed out")
                 try:
                     return self._pool.receive(connection, reply, skim)
-                except ConnectionError:
-                    pass
+                except ConnectionError as error:
+                    raise_if_interruption(error)
             # The connection may only have outlived a server that has been started again since.
             return run_sync(self._pool.exchange(request, reply))
         except OSError as error:
+            raise_if_interruption(error)
             self.breaker.trip(error)
             return None
 

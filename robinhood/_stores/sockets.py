@@ -1,14 +1,15 @@
 """Blocking connections to one server. A connection has one user at a time, and one that is in doubt is closed."""
 
+import os
 import selectors
 import socket
-import struct
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 from robinhood._config.names import split_host_port
+from robinhood._interruptions import raise_if_interruption
 from robinhood._stores.base import Skim
-from robinhood._stores.protocol import ProtocolError, Reply
+from robinhood._stores.protocol import Dialect, ProtocolError, Reply
 
 T = TypeVar("T")
 
@@ -18,9 +19,10 @@ _MAX_IDLE = 64
 
 
 class SocketPool:
-    def __init__(self, address: str, timeout_s: float, check_trust: Callable[[], None]) -> None:
+    def __init__(self, address: str, timeout_s: float, check_trust: Callable[[], None], dialect: Dialect) -> None:
         """`check_trust` raises `OSError` while whoever listens at the address may be a stranger."""
         self.address, self.timeout_s, self.check_trust = address, timeout_s, check_trust
+        self.greeting = dialect.greeting
         # A list's `pop` and `append` are atomic, so there is no lock to be caught by a fork.
         self._idle: list[socket.socket] = []
 
@@ -31,7 +33,7 @@ class SocketPool:
         except IndexError:
             connection = self._connect()
         try:
-            connection.sendall(request)
+            _send(connection, request)
         except BaseException:
             connection.close()
             raise
@@ -52,23 +54,21 @@ class SocketPool:
         def talk(connection: socket.socket) -> T:
             if reply.begun:
                 raise ConnectionResetError("the server closed the connection in the middle of a reply")
-            connection.sendall(request)
+            _send(connection, request)
             _read(connection, reply, connection.recv(READ_BYTES))
             return reply.result
 
-        return self.use(talk)
-
-    def use(self, action: Callable[[socket.socket], T]) -> T:
-        """Lend a connection to `action`; and a new one, if the first turns out to have died while it was idle."""
         try:
             idle = self._idle.pop()
         except IndexError:
-            return self._lend(self._connect(), action)
+            return self._lend(self._connect(), talk)
         try:
-            return self._lend(idle, action)
-        except ConnectionError:
+            return self._lend(idle, talk)
+        except ConnectionError as error:
+            # It may only have died while it was idle.
+            raise_if_interruption(error)
             self.close()
-            return self._lend(self._connect(), action)
+            return self._lend(self._connect(), talk)
 
     def close(self) -> None:
         """Close the idle connections. In a forked child this leaves the parent's ends as they are."""
@@ -105,7 +105,9 @@ class SocketPool:
                 connection.connect(self.address)
             else:
                 connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            _time_out_in_kernel(connection, self.timeout_s)
+            if greeting := self.greeting():
+                _send(connection, greeting[0])
+                _read(connection, greeting[1], connection.recv(READ_BYTES))
         except BaseException:
             connection.close()
             raise
@@ -127,10 +129,11 @@ def _read(connection: socket.socket, reply: Reply[Any], data: bytes) -> None:
         raise ProtocolError(f"unexpected data {rest[:80]!r}")
 
 
-def _time_out_in_kernel(connection: socket.socket, timeout_s: float) -> None:
-    """Python's own timeout costs a poll before every send and receive. gevent's sockets have to keep theirs."""
-    if type(connection).__module__ == "socket":
-        limit = struct.pack("ll", int(timeout_s), int(timeout_s % 1 * 1e6))
-        connection.settimeout(None)
-        connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, limit)
-        connection.setsockopt(socket.SOL_SOCKET, socket.SO_SNDTIMEO, limit)
+def _send(connection: socket.socket, request: bytes) -> None:
+    """A socket with a timeout polls before it sends, which a lookup can do without."""
+    try:
+        sent = os.write(connection.fileno(), request)
+    except BlockingIOError:
+        sent = 0
+    while sent < len(request):
+        sent += connection.send(memoryview(request)[sent:])

@@ -157,3 +157,5 @@ class Advice(Struct, frozen=True, omit_defaults=True):
     timeline_rate: float = 0.0
     # The fleet's split ratios, which only `robinhood.routing` reads.
     routing: bytes = b""
+    # How far the host's clock has been set back since the controller started.
+    clock_lead_s: float = 0.0

@@ -1,10 +1,11 @@
+import time
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 import pytest
 
-from robinhood import AsyncCache, Cache
+from robinhood import AsyncCache, Cache, _clock
 from robinhood._client import core
 from robinhood._wire.reports import Advice
 from tests.support import servers
@@ -89,16 +90,9 @@ def threads():
 @pytest.fixture
 def advance(monkeypatch):
     """Moves on the clock by which entries and leases expire."""
-    import time
-
-    from robinhood._client.backend import flights, state
-    from robinhood._client.entries import fast_hits
-    from robinhood._client.read import load, lookup, refresh, single_flight
-    from robinhood._client.write import operations
-
     ahead_s = [0.0]
-    for module in (single_flight, flights, load, lookup, refresh, fast_hits, state, operations):
-        monkeypatch.setattr(module, "time", lambda: time.time() + sum(ahead_s))
+    monkeypatch.setattr(_clock, "time", lambda: time.time() + sum(ahead_s))
+    monkeypatch.setattr(_clock, "_state", _clock._state)
     return ahead_s.append
 
 

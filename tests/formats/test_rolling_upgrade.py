@@ -3,7 +3,7 @@
 import pytest
 
 from robinhood import Cache
-from tests.support import released
+from tests.support import released, servers
 from tests.support.controller import ControllerProcess, Worker
 from tests.support.rbc import RbcServer
 from tests.support.waiting import eventually
@@ -59,3 +59,30 @@ def test_an_old_controller_serves_a_new_worker_and_a_new_rbc_server(release, rbc
         eventually(lambda: fleet_blames_b(files), timeout_s=60)
         eventually(lambda: worker.advice.rbc_shares == {"b": 1})
         eventually(lambda: rbc.metric("robinhood_fleet_controllers") == 1)
+
+
+APP_SERVER = """
+import sys
+from robinhood import Cache
+backend = Cache(memory="8MB", invalidation={"redis": sys.argv[1]}, client={"timeout": "20s"}).backend("a")
+for line in sys.stdin:
+    print(eval(line))
+"""
+
+
+def test_old_and_new_app_servers_understand_each_others_notices(release):
+    def old(call):
+        print(call, file=process.stdin, flush=True)
+        return process.stdout.readline().strip()
+
+    with (
+        servers.redis() as stream,
+        released.running(release, APP_SERVER, url := f"redis://{stream.address}") as process,
+        Cache(memory="8MB", invalidation={"redis": url}, client={"timeout": "20s"}) as cache,
+    ):
+        new, kept = cache.backend("a"), "sorted(backend.get_many([*'abc']))"
+        old("backend.get_many([*'abc'], dict.fromkeys)"), new.get_many(["b", "c"], dict.fromkeys)
+        new.set("a", 1)
+        eventually(lambda: old(kept) == "['b', 'c']")
+        old("backend.set('b', 1)")
+        eventually(lambda: list(new.get_many(["a", "b", "c"])) == ["a", "c"])

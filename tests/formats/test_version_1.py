@@ -10,7 +10,7 @@ import structlog
 
 from loadgen.samples import SampleReader
 from loadgen.scenario import load_scenario
-from robinhood._client.entries.codec import Codec
+from robinhood._client.entries.codec import Codec, Entry, Payload
 from robinhood._client.keys.calls import CallForms
 from robinhood._client.keys.store_keys import Namer, tag_key
 from robinhood._client.write import notices
@@ -71,6 +71,16 @@ def test_entries(settings, data):
 def test_an_invalidation_on_the_stream():
     data = b"\x85\xa7version\x01\xa7backend\xa3ads\xa4keys\x91\xc4\x03key\xa7done_in\x91\xc4\x02id\xaaeverything\xc2"
     assert notices.decode(data) == notices.Notice(backend="ads", keys=(b"key",), done_in=(b"id",))
+
+
+def test_a_set_on_the_stream_with_the_fingerprint_of_its_value():
+    data = bytes.fromhex(
+        "86a776657273696f6e01a76261636b656e64a3616473a46b65797391c4036b6579a7646f6e655f696e90aa65766572797468"
+        "696e67c2a676616c75657381c4036b657992c410aed7c6824cfd0261963c0b7c5e93c5c6cb404e000000000000"
+    )
+    entry = Entry(b"A" * 8, {tag_key("shop", "user:7"): b"B" * 8}, Payload(b"value"))
+    fingerprint = Codec(ClientConfig()).fingerprint(b"key", entry)
+    assert notices.decode(data) == notices.Notice(backend="ads", keys=(b"key",), values={b"key": (fingerprint, 60)})
 
 
 def test_a_configuration_with_every_key():

@@ -2,9 +2,7 @@ import asyncio
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-import django
 import pytest
-from django.conf import settings
 from django.core.cache import CacheKeyWarning, caches
 from django.core.cache.backends.locmem import LocMemCache
 from django.core.cache.utils import make_template_fragment_key
@@ -18,13 +16,13 @@ from hypothesis import strategies as st
 
 from robinhood.integrations.django import RobinHoodCache, RobinHoodMiddleware, get_cache
 from tests.support import servers
+from tests.support.django_project import configure
 from tests.support.waiting import eventually
 
 OURS = "robinhood.integrations.django.RobinHoodCache"
 LOCMEM = {"BACKEND": "django.core.cache.backends.locmem.LocMemCache"}
 
-settings.configure(LOGGING_CONFIG=None)
-django.setup()
+configure()
 
 
 def get_then_set(request, item):

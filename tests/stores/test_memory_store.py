@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 import tracemalloc
 
 import pytest
@@ -52,3 +54,29 @@ def test_the_charge_is_close_to_the_memory_really_used(eviction):
     finally:
         tracemalloc.stop()
     assert 0.7 < traced_bytes / 10**6 < 1.4
+
+
+CHURN = """
+import os, psutil, threading
+from robinhood import Cache
+backend, blob = Cache(memory="32MB", client={"compress_above": "1MB"}).backend("a"), os.urandom(100_000)
+backend.set("warm", 1)
+before, turn = psutil.Process().memory_info().rss, threading.Barrier(5)
+def write(thread):
+    for active in range(4):
+        for key in range(1500 if active == thread else 0):
+            backend.set((thread, key), blob[key:])
+            backend.get((thread, key)), backend.get((thread, key))
+        turn.wait()
+    turn.wait(), turn.wait()
+for thread in range(4):
+    threading.Thread(target=write, args=[thread]).start()
+for _ in range(5):
+    turn.wait()
+print((psutil.Process().memory_info().rss - before) / 2**20)
+turn.wait()
+"""
+
+
+def test_memory_that_one_thread_frees_is_not_kept_from_the_others():
+    assert float(subprocess.check_output([sys.executable, "-c", CHURN])) < 2 * 32

@@ -12,6 +12,9 @@ from robinhood._stores.base import Partition
 
 _REFRESH_BURST_S = 2.0
 
+# For each key that was set, the fingerprint of its new entry and its TTL.
+NewValues = Mapping[bytes, tuple[bytes, float]]
+
 
 class Announcer(Protocol):
     """Tells the other app servers which keys have changed: those of one backend, or with None of any."""
@@ -19,7 +22,9 @@ class Announcer(Protocol):
     def publish(self, backend: str | None, keys: Sequence[bytes]) -> object:
         """For a caller that cannot wait."""
 
-    async def announce(self, backend: str | None, keys: Sequence[bytes], applied: Mapping[str, Partition]) -> None:
+    async def announce(
+        self, backend: str | None, keys: Sequence[bytes], applied: Mapping[str, Partition], values: NewValues
+    ) -> None:
         """Publish a change that has been made in the `applied` partitions, and wait until it is on its way."""
 
 

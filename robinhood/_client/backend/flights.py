@@ -8,11 +8,12 @@ from collections.abc import Iterator
 from contextvars import ContextVar
 from functools import cache
 from hashlib import blake2b
-from time import time
 from typing import Any
 
 from robinhood._client.entries.codec import TOKEN_BYTES, Lease, Payload
 from robinhood._client.runtime.base import Signal
+from robinhood._clock import now
+from robinhood._interruptions import raise_if_interruption
 
 # The flights whose loaders the current code is running inside.
 leading: ContextVar[tuple["Flight", ...]] = ContextVar("robinhood.leading", default=())
@@ -26,12 +27,12 @@ class Flight:
 
     def __init__(self, loop: Any, lease_s: float) -> None:
         self.id = os.urandom(TOKEN_BYTES)
-        self.until_s = time() + lease_s
+        self.until_s = now() + lease_s
         self.landed = Signal()
         self.names: list[bytes] = []
-        # Once it has landed: each value as a payload, from which every waiter makes its own copy, or else as it is.
-        # With neither these nor an error, the load was interrupted.
-        self.results: dict[bytes, tuple[Payload | None, Any]] | None = None
+        # Once it has landed: each value as a payload, from which every waiter makes its own copy, or None for a value
+        # that nobody else may have. With neither these nor an error, the load was interrupted.
+        self.results: dict[bytes, Payload | None] | None = None
         self.error: Exception | None = None
         self.waiters: list[object] = []
         self._awaiting: list[Flight] = []
@@ -75,8 +76,8 @@ def local_flight(lease: Lease) -> Flight | None:
 
 def is_live(lease: Lease, lease_s: float) -> bool:
     """Whether the holder of a lease may yet store a value in time."""
-    # An expiry too far ahead was written before the clock was set back.
-    if not 0 < lease.until_s - time() <= 2 * lease_s:
+    # An expiry too far ahead was written by a process whose clock leads ours.
+    if not 0 < lease.until_s - now() <= 2 * lease_s:
         return False
     if lease.host != _host():
         return True
@@ -86,7 +87,8 @@ def is_live(lease: Lease, lease_s: float) -> bool:
         os.kill(lease.pid, 0)
     except PermissionError:
         pass
-    except (OSError, OverflowError):
+    except (OSError, OverflowError) as error:
+        raise_if_interruption(error)
         return False
     return True
 

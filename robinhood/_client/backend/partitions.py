@@ -7,8 +7,10 @@ from robinhood._client.keys.store_keys import Namer
 from robinhood._config import Config, layout
 from robinhood._errors import ConfigError
 from robinhood._stores.base import Partition
+from robinhood._stores.memcached import Memcached
 from robinhood._stores.memory import MemoryStore
 from robinhood._stores.protocol import Dialect
+from robinhood._stores.redis import Redis
 from robinhood._stores.server import BlockingPartition, LoopPartition
 from robinhood._stores.sockets import SocketPool
 
@@ -50,28 +52,17 @@ class Partitions:
                 f"backends.{place.backends[0]}: give it an address, or use from_config with the controller's file"
             )
         check_trust: Callable[[], None] = partial(_check_runtime_dir, config) if place.managed else lambda: None
-        pool = SocketPool(place.address, config.client.timeout_s, check_trust)
-        pipelined, plain = _dialects(config.store, pool)
-        blocking = BlockingPartition(plain, pool, [Namer(config.app, b).generation_key for b in place.backends])
+        dialect: Dialect = Redis() if config.store == "redis" else Memcached()
+        pool = SocketPool(place.address, config.client.timeout_s, check_trust, dialect)
+        blocking = BlockingPartition(dialect, pool, [Namer(config.app, b).generation_key for b in place.backends])
         self.blocking[name] = self._for_callers[name] = blocking
         self._servers.append(blocking)
         if on_loop:
             from robinhood._stores.loop_sockets import LoopChannel
 
-            twin = LoopPartition(pipelined, LoopChannel(pool, blocking.breaker.trip), blocking.breaker)
+            twin = LoopPartition(dialect, LoopChannel(pool, blocking.breaker.trip), blocking.breaker)
             self._for_callers[name] = twin
             self._servers.append(twin)
-
-
-def _dialects(store: str, pool: SocketPool) -> tuple[Dialect, Dialect]:
-    """For an event loop, and for `pool`. Imported here, to keep pymemcache out of `import robinhood`."""
-    if store == "redis":
-        from robinhood._stores.redis import Redis
-
-        return Redis(), Redis()
-    from robinhood._stores.memcached import BlockingMemcached, Memcached
-
-    return Memcached(), BlockingMemcached(pool)
 
 
 def _check_runtime_dir(config: Config) -> None:

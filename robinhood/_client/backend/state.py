@@ -5,7 +5,7 @@ import random
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import timedelta
 from functools import partial
-from time import perf_counter, time
+from time import perf_counter
 from typing import Any, Generic, TypeVar
 
 from robinhood._client.backend.context import Context
@@ -16,9 +16,11 @@ from robinhood._client.entries.fast_hits import Skimmer
 from robinhood._client.keys.store_keys import TAG_MARK, Namer, tag_key
 from robinhood._client.reporting.requests import MAX_QUERIES
 from robinhood._client.runtime.base import Runtime
+from robinhood._clock import now
 from robinhood._config import BackendConfig
 from robinhood._errors import ConfigError
-from robinhood._stores.base import Found, Partition, Write, fetch
+from robinhood._interruptions import raise_unless_repeatable
+from robinhood._stores.base import PLACEHOLDER_MARK, Found, Partition, Write, fetch
 from robinhood._units import format_size, parse_duration
 
 K = TypeVar("K")
@@ -52,9 +54,9 @@ class Query(Generic[K, V]):
         ttl: Ttl,
         tags: TagKeys,
         argument: object = None,
-        rename: Callable[[], bytes] | None = None,
+        rename: Callable[[Any], bytes] | None = None,
     ) -> None:
-        """`rename` works out the name again, where it does not come from the keys or the argument."""
+        """`rename` works out the name from the argument again, where that is not the key."""
         if load is not None and not callable(load):
             raise TypeError(f"the loader must be callable, not {type(load).__name__}; a default goes in default=")
         self._backend, self._keys, self._names, self._load, self._argument = backend, keys, names, load, argument
@@ -67,7 +69,7 @@ class Query(Generic[K, V]):
         """A loader that runs after its caller has moved on may find that the caller has changed a list or a dict."""
         keys = [self._argument] if self._keys is ONE else list(self._keys)
         try:
-            return self._names != ([self._rename()] if self._rename else self._backend.namer.names(keys))
+            return self._names != ([self._rename(self._argument)] if self._rename else self._backend.namer.names(keys))
         except Exception:
             return True
 
@@ -158,14 +160,16 @@ class BackendState:
         if not found or self._watches_hits:
             return {}
         get, loads = found.get, self.codec.loads
-        low, high = self.codec.plain_range(get(self.generation_key, b""), time())
+        low, high = self.codec.plain_range(get(self.generation_key, b""), now())
         try:
             values = {
                 key: loads(data[HEADER_BYTES:])
                 for key, name in zip(query._keys, query._names)  # noqa: B905 - `strict` is slow.
                 if low < (data := get(name, b"")) < high
             }
-        except Exception:
+        except Exception as error:
+            plain = [data[HEADER_BYTES:] for name in query._names if low < (data := get(name, b"")) < high]
+            raise_unless_repeatable(error, lambda payloads: list(map(loads, payloads)), plain)
             return {}  # The `Lookup` meets the unreadable value again, and counts it.
         if len(values) == len(query._names):
             self.record_lookup(query._names, 0, found, start_s)
@@ -185,7 +189,7 @@ class BackendState:
         """The entries in `found` that are readable and have not been invalidated. They may have expired."""
         entries = {}
         for name in names:
-            if (data := found.get(name)) is None:
+            if (data := found.get(name)) is None or data.startswith(PLACEHOLDER_MARK):
                 continue
             if (entry := self.codec.decode(name, data)) is None:
                 self.counters.errors += 1
@@ -206,32 +210,38 @@ class BackendState:
         try:
             return self.codec.serialize(value)
         except Exception as error:
+            raise_unless_repeatable(error, self.codec.serialize, value)
             self.counters.errors += 1
             self.counters.complain("a value cannot be cached", error)
             return None
 
-    def count_refusal(self, write: Write) -> None:
+    def storable(self, payload: Payload | None) -> Payload | None:
+        limit_bytes = self.context.config.client.max_value_bytes
+        if payload is None or len(payload.data) <= limit_bytes:
+            return payload
         self.counters.errors += 1
-        problem = OSError(f"the partition is down, full, or takes no entry of {format_size(len(write.data or b''))}")
-        self.counters.complain("a value was not stored", problem)
+        problem = ValueError(f"it is larger than client.max_value, {format_size(limit_bytes)}")
+        self.counters.complain("a value cannot be cached", problem)
+        return None
 
     def deserialize(self, payload: Payload) -> tuple[bool, Any]:
         try:
             return True, self.codec.deserialize(payload)
         except Exception as error:
+            raise_unless_repeatable(error, self.codec.deserialize, payload)
             self.counters.errors += 1
             self.counters.complain("a cached value cannot be read", error)
             return False, None
 
     def new_entry(self, tokens: Found, tags: Iterable[bytes], payload: Payload | None, ttl_s: float) -> Entry:
-        now_s = time()
+        now_s = now()
         if self.settings.jitter and ttl_s < math.inf:
             ttl_s *= 1 - self.settings.jitter * _jitter()
         return Entry(tokens[self.generation_key], {key: tokens[key] for key in tags}, payload, now_s + ttl_s, now_s)
 
     def write(self, name: bytes, entry: Entry, expected: bytes | None = None) -> Write:
-        ttl_s = max(entry.fresh_until_s + self.stale_s - time(), 0.0)
-        return Write(name, self.codec.encode(name, entry), ttl_s, expected)
+        ttl_s = max(entry.fresh_until_s + self.stale_s - now(), 0.0)
+        return Write(name, self.codec.encode(name, entry), ttl_s, expected, fenced=True)
 
     def _own_tag_keys(self, tags: str | Iterable[str] | None) -> list[bytes]:
         own = [tag_key(self.context.config.app, tag) for tag in ([tags] if isinstance(tags, str) else tags or ())]

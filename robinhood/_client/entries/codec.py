@@ -19,7 +19,6 @@ from msgspec import Struct
 from robinhood._client.entries.serializers import SERIALIZERS
 from robinhood._client.keys.store_keys import TAG_KEY_BYTES, TAG_MARK, is_stored_key
 from robinhood._config.client import ClientConfig
-from robinhood._units import format_size
 
 VERSION = 1
 TOKEN_BYTES = 8
@@ -31,7 +30,7 @@ _LEASE = struct.Struct(">2s8s8sd8sI")
 _LEASE_MARK = bytes([VERSION, _LEASED])
 _TAG_COUNT = struct.Struct(">H")
 _TAG = struct.Struct(f">{TAG_KEY_BYTES}s8s")
-_SIGNATURE_BYTES = 32
+_SIGNATURE_BYTES, _FINGERPRINT_BYTES = 32, 16
 _NEVER = float("inf")
 
 HEADER_BYTES = _HEADER.size
@@ -95,13 +94,18 @@ class Codec:
         return low, low[: 2 + TOKEN_BYTES] + b"\x80"
 
     def serialize(self, value: object) -> Payload:
-        """Raises whatever the serialiser does."""
+        """Raises whatever the serialiser does. A value over `max_value` is left uncompressed, so its size shows."""
         data = self._serializer.dumps(value)
-        if len(data) > self._config.max_value_bytes:
-            raise ValueError(f"it is larger than client.max_value, {format_size(self._config.max_value_bytes)}")
-        if len(data) > self._config.compress_above_bytes and len(deflated := zlib.compress(data, 1)) < 0.9 * len(data):
+        worth_trying = self._config.compress_above_bytes < len(data) <= self._config.max_value_bytes
+        if worth_trying and len(deflated := zlib.compress(data, 1)) < 0.9 * len(data):
             return Payload(deflated, compressed=True)
         return Payload(data)
+
+    def fingerprint(self, name: bytes, entry: Entry) -> bytes:
+        """The same on every app server for the same value and tags."""
+        payload = entry.payload or Payload(b"")
+        content = b"%b %d %b" % (b"".join(sorted(entry.tags)), payload.compressed, payload.data)
+        return _sign(self._secret or b"", b"fingerprint " + name, content)[:_FINGERPRINT_BYTES]
 
     def deserialize(self, payload: Payload) -> Any:
         if not payload.compressed:

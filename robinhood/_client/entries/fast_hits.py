@@ -8,10 +8,11 @@ Any other reply is left to the ordinary reader.
 
 import struct
 from collections.abc import Iterable, Sequence
-from time import time
 from typing import Any
 
 from robinhood._client.entries.codec import HEADER_BYTES, TOKEN_BYTES, Codec
+from robinhood._clock import now
+from robinhood._interruptions import raise_unless_repeatable
 
 _pack_time = struct.Struct(">d").pack
 
@@ -31,14 +32,16 @@ class Skimmer:
         if not reply.endswith(self._ending) or len(pieces := reply.split(self._beginning)) != len(wanted):
             return False
         del pieces[0]
-        if min(pieces) < _pack_time(time()):
+        if min(pieces) < _pack_time(now()):
             return False
         loads = self._loads
+        payload = b""
         try:
             # Looking for the next name finds where the payload ends, and checks that the items are in order.
             for key, piece, next_name in zip(keys, pieces, wanted[1:]):  # noqa: B905 - `strict` is slow.
-                hits[key] = loads(piece[_PAYLOAD_AT : piece.rindex(next_name) - _BEFORE_KEY_BYTES])
-        except Exception:
+                hits[key] = loads(payload := piece[_PAYLOAD_AT : piece.rindex(next_name) - _BEFORE_KEY_BYTES])
+        except Exception as error:
+            raise_unless_repeatable(error, loads, payload)
             hits.clear()
             return False
         return True

@@ -6,11 +6,13 @@ import os
 from collections.abc import Callable, Iterator
 from functools import partial
 from types import CodeType, MethodType
-from typing import Any
+from typing import Any, TypeVar
 
 from robinhood._client.keys.canonical import qualified_name, stable_form
 from robinhood._client.keys.store_keys import digest
 from robinhood._errors import UnstableKeyError
+
+T = TypeVar("T")
 
 _MAX_DEPTH = 4
 # A function may be defined, and decorated, in every request.
@@ -53,7 +55,7 @@ class CallForms:
     """The stable form of each call of one function. Calls that bind the same arguments have the same form."""
 
     def __init__(self, function: Callable[..., Any], name: str, key: Callable[..., object] | None) -> None:
-        self._key, self._label = key, getattr(function, "__qualname__", "the function")
+        self._label = getattr(function, "__qualname__", "the function")
         # No key's own form starts with "@".
         self._prefix = f"@{digest(name).decode()}"
         try:
@@ -63,6 +65,23 @@ class CallForms:
             self._signatures = [inspect.signature(lambda *args, **kwargs: None)]
         parameters = self._signatures[0].parameters.values()
         self._positional = len(parameters) if all(p.kind in _POSITIONAL for p in parameters) else -1
+        self._key = key and self.with_defaults(key)
+
+    def with_defaults(self, callback: Callable[..., T]) -> Callable[..., T]:
+        """`callback` takes the function's arguments. Give it the defaults too, when a call leaves out one it needs."""
+
+        def call(*args: Any, **kwargs: Any) -> T:
+            try:
+                return callback(*args, **kwargs)
+            except TypeError as error:
+                # One that comes from inside it is its own.
+                if error.__traceback__ is None or error.__traceback__.tb_next is not None:
+                    raise
+            bound = self._signatures[0].bind(*args, **kwargs)
+            bound.apply_defaults()
+            return callback(*bound.args, **bound.kwargs)
+
+        return call
 
     def form(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> str:
         if self._key is not None:

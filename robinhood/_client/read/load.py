@@ -6,16 +6,18 @@ A lease is an entry that stands in the key's place. The value is stored only if 
 
 from collections.abc import Mapping
 from contextlib import nullcontext
-from time import perf_counter, time
+from time import perf_counter
 from typing import Any
 
 from msgspec.structs import replace
 
 from robinhood._client.backend.flights import Flight, leading
 from robinhood._client.backend.state import ONE
+from robinhood._client.backend.transactions import uncommitted
 from robinhood._client.entries.codec import Entry, Lease
 from robinhood._client.entries.tokens import ensure_tokens
 from robinhood._client.read.lookup import Lookup
+from robinhood._clock import now
 from robinhood._stores.base import Found, Outcome, Write
 
 # A load can still store its value this long after others have stopped waiting for it.
@@ -68,7 +70,7 @@ class Load:
     def share(self, name: bytes, slot: bytes) -> Flight:
         """Load `name` without a lease, unless this process is doing so already under `slot`. Returns who loads it."""
         unleased = self._backend.unleased
-        if (late := unleased.get(slot)) is not None and late.until_s <= time():
+        if (late := unleased.get(slot)) is not None and late.until_s <= now():
             unleased.pop(slot, None)
         flight = unleased.setdefault(slot, self.flight)
         if flight is self.flight:
@@ -80,12 +82,14 @@ class Load:
         """Call the loader for the flight's names, serve and store what it returns, or return what it raises."""
         lookup, flight = self._lookup, self.flight
         values, error = await self._call({name: lookup.missing[name] for name in flight.names})
+        # The loader may have been the first to write.
+        lookup.private = lookup.private or bool(uncommitted())
         if error is not None:
             return error
         if in_background and self._query._keys_have_changed():
             return RuntimeError("the caller changed the key or an argument meanwhile, so the value was not stored")
-        serialize = self._backend.serialize if self._query._ttl_s else lambda _: None
-        flight.results = {name: (serialize(value), value) for name, value in values.items()}
+        serialize = self._backend.serialize
+        flight.results = dict.fromkeys(flight.names) if lookup.private else {n: serialize(v) for n, v in values.items()}
         for name in flight.names:
             if name in values:
                 lookup.serve(name, values[name])
@@ -98,7 +102,7 @@ class Load:
     def _lease(self, name: bytes, present: bytes | None) -> Write:
         backend, old = self._backend, self._lookup.entries.get(name)
         entry = backend.new_entry(self._tokens, self._query._tags.get(name, ()), None, 0.0)
-        if old is not None and old.payload is not None and time() < old.fresh_until_s + backend.stale_s:
+        if old is not None and old.payload is not None and now() < old.fresh_until_s + backend.stale_s:
             # Others go on reading the old value meanwhile.
             entry = replace(old, tags=entry.tags | old.tags, lease=None)
         lease = self.flight.lease(old.lease.token if old and old.lease else None)
@@ -131,13 +135,13 @@ class Load:
         backend, query, results = self._backend, self._query, self.flight.results or {}
         writes = []
         for name, (lease, _) in self._held.items():
-            if name in results and (payload := results[name][0]) is not None:
+            if payload := backend.storable(results.get(name)):
                 entry = backend.new_entry(self._tokens, query._tags.get(name, ()), payload, query._ttl_s)
                 writes.append(backend.write(name, entry, lease.shared_prefix))
         for write, outcome in zip(writes, await backend.partition.swap(writes), strict=True):
             self._lookup.sizes_bytes[write.key] = len(write.data or b"")
             if outcome is Outcome.FAILED:
-                backend.count_refusal(write)
+                backend.counters.errors += 1
             else:
                 del self._held[write.key]
 

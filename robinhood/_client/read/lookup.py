@@ -1,6 +1,5 @@
 """A query that was not all plain hits: what it has so far, and what the store holds for the rest."""
 
-from time import time
 from typing import Any
 
 from msgspec.structs import replace
@@ -8,7 +7,9 @@ from msgspec.structs import replace
 from robinhood._client.backend.flights import is_live
 from robinhood._client.backend.hot_keys import reserve_for_others
 from robinhood._client.backend.state import Query
+from robinhood._client.backend.transactions import uncommitted
 from robinhood._client.entries.codec import Entry, Payload
+from robinhood._clock import now
 from robinhood._stores.base import Found, fetch
 
 
@@ -30,6 +31,8 @@ class Lookup:
         self.due: list[bytes] = []
         self.sizes_bytes: dict[bytes, int] = {}
         self.error: Exception | None = None
+        # Whether what the loader returns is for this caller alone, and is neither stored nor shared.
+        self.private = not query._ttl_s
 
     @property
     def must_load(self) -> bool:
@@ -38,6 +41,8 @@ class Lookup:
     async def read_first(self, start_s: float) -> None:
         backend = self.backend
         await self._read(first=True)
+        if (self.due or self.must_load) and uncommitted():
+            self.private, self.due = True, []
         backend.counters.misses += len(self.missing)
         backend.counters.errors += self.found is None
         backend.record_lookup(list(self.values), len(self.missing), self.found or {}, start_s)
@@ -59,7 +64,7 @@ class Lookup:
 
     def fail(self, names: list[bytes], error: Exception) -> None:
         """The load of `names` raised. The caller sees that, unless all of them may be served stale."""
-        backend, now_s = self.backend, time()
+        backend, now_s = self.backend, now()
         for name in names:
             entry = self.entries.get(name)
             usable = entry is not None and now_s < entry.fresh_until_s + backend.settings.stale_if_error_s
@@ -80,7 +85,7 @@ class Lookup:
         self.entries = await backend.valid_entries(self.missing, self.found) if self.found else {}
         can_refresh = self.query._load is not None and self.query._ttl_s > 0
         grace_s = backend.settings.stale_while_revalidate_s if can_refresh else 0.0
-        now_s = time()
+        now_s = now()
         for name, entry in self.entries.items():
             if entry.payload is None or not now_s < entry.fresh_until_s + grace_s:
                 continue

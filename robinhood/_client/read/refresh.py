@@ -1,17 +1,16 @@
 """Loading again, in the background, keys whose old values have just been served."""
 
-from time import time
-
 from robinhood._client.backend.flights import leading
 from robinhood._client.read.load import Load
 from robinhood._client.read.lookup import Lookup
+from robinhood._clock import now
 
 # At once, per backend. A key that finds no place is due again at its next read.
 MAX_REFRESHES = 32
 
 
 def start_refresh(served: Lookup) -> None:
-    backend, names, now_s = served.backend, frozenset(served.due), time()
+    backend, names, now_s = served.backend, frozenset(served.due), now()
     # One that hangs, or whose event loop has gone, gives up its place when its lease runs out.
     for late in [others for others, until_s in backend.refreshes.copy().items() if until_s < now_s]:
         backend.refreshes.pop(late, None)

@@ -5,14 +5,13 @@ here. Only then does the round wait for the others, so overlapping batches canno
 after seeing its lease in the store, so it never shares one that a finished `delete` has overtaken.
 """
 
-from time import time
-
 from robinhood._client.backend.flights import Flight, is_live, local_flight
 from robinhood._client.backend.state import ONE
 from robinhood._client.read.load import Load
 from robinhood._client.read.lookup import Lookup
 from robinhood._client.read.refresh import start_refresh
 from robinhood._client.reporting.requests import Wait
+from robinhood._clock import now
 
 # A lease of another process is looked at again after a tenth of the time waited so far, within these bounds.
 _MIN_POLL_S, _MAX_POLL_S = 0.001, 0.05
@@ -38,12 +37,12 @@ class _SingleFlight:
         self._lookup, self._backend = lookup, lookup.backend
         self._flight: Flight | None = None
         self._caller_left = False
-        self._start_s = time()
+        self._start_s = now()
         self._lost_claims = 0
         # The first lease of another process that each name was seen under.
         self._first_tokens: dict[bytes, bytes] = {}
         # Names to load without regard to anybody else.
-        self._alone: set[bytes] = set() if lookup.query._ttl_s else set(lookup.missing)
+        self._alone: set[bytes] = set(lookup.missing) if lookup.private else set()
 
     def leave(self) -> bool:
         """The caller has been cancelled. Returns whether others are waiting for its load."""
@@ -58,7 +57,7 @@ class _SingleFlight:
                 if self._goes_on():
                     await self._join(flight, names)
             if elsewhere and self._goes_on():
-                waited_s = time() - self._start_s
+                waited_s = now() - self._start_s
                 await self._backend.runtime.sleep(min(max(waited_s / 10, _MIN_POLL_S), _MAX_POLL_S))
             if self._goes_on():
                 await lookup.read_again()
@@ -84,7 +83,7 @@ class _SingleFlight:
                     awaited.setdefault(other, []).append(name)
             if flight.names and (error := await load.run()) is not None:
                 # A loader whose caller has gone may have failed for that reason, so its waiters try for themselves.
-                flight.error = None if self._caller_left else error
+                flight.error = None if self._caller_left or lookup.private else error
                 lookup.fail(flight.names, error)
         return awaited, elsewhere
 
@@ -115,7 +114,7 @@ class _SingleFlight:
             if not can_land:
                 self._alone.update(names)
                 return
-            await runtime.wait(flight.landed, max(flight.until_s - time(), _MIN_POLL_S))
+            await runtime.wait(flight.landed, max(flight.until_s - now(), _MIN_POLL_S))
         if flight.results is not None:
             for name in set(names).intersection(flight.names):
                 self._take(name, flight)
@@ -130,7 +129,8 @@ class _SingleFlight:
             if lookup.query._keys is not ONE:
                 del lookup.missing[name]
             return
-        payload, value = results[name]
-        if payload is None or not lookup.serve_payload(name, payload):
-            lookup.serve(name, value)
-        lookup.sizes_bytes[name] = len(payload.data) if payload else 0
+        if (payload := results[name]) and lookup.serve_payload(name, payload):
+            lookup.sizes_bytes[name] = len(payload.data)
+        else:
+            # There is no copy to be had, and the value itself may be a generator or a file that is read only once.
+            self._alone.add(name)

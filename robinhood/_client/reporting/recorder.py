@@ -10,6 +10,7 @@ from hashlib import blake2b
 from time import time
 from typing import Protocol
 
+from robinhood import _clock
 from robinhood._client.reporting.counters import Counters
 from robinhood._client.reporting.requests import Request, Scopes, blamed
 from robinhood._client.reporting.timelines import TimelineSampler, drain
@@ -57,6 +58,7 @@ class Recorder:
     def advise(self, advice: Advice) -> None:
         self.rbc_shares, self.key_rate = advice.rbc_shares, advice.key_rate
         self._timelines.advise(advice)
+        _clock.catch_up(advice.clock_lead_s)
 
     def finish(self, request: Request) -> None:
         latency_s = request._end_s - request._start_s

@@ -7,6 +7,13 @@ from inspect import isawaitable
 from typing import Any
 
 from robinhood._client.runtime.base import Signal, Steps
+from robinhood._errors import RobinHoodError
+from robinhood._interruptions import raise_if_interruption
+
+
+def require_asyncio() -> None:
+    if asyncio._get_running_loop() is None:
+        raise RobinHoodError("AsyncCache runs only on asyncio. Under trio, use a Cache through trio.to_thread.run_sync")
 
 
 class TaskRuntime:
@@ -25,6 +32,7 @@ class TaskRuntime:
             value = load(argument)
             return await value if isawaitable(value) else value, None
         except Exception as error:
+            raise_if_interruption(error)
             return None, error
 
     async def sleep(self, seconds: float) -> None:

@@ -3,14 +3,14 @@
 import contextlib
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Sequence
 from contextvars import copy_context
-from types import CoroutineType
+from types import CoroutineType, coroutine
 from typing import Any
 
 from robinhood._client.runtime.base import Runtime, Signal, Steps
 from robinhood._daemon import start_daemon
-from robinhood._stores.base import run_sync
+from robinhood._interruptions import raise_if_interruption
 
 # Per backend, so that a slow one cannot take the threads that the others need.
 MAX_THREADS = 256
@@ -39,9 +39,9 @@ class ThreadRuntime:
         return None
 
     async def call(self, load: Callable[[Any], Any], argument: object) -> tuple[Any, Exception | None]:
-        try:
-            value = load(argument)
-        except Exception as error:
+        value, error = await _hand_back(load, argument)
+        if error is not None:
+            raise_if_interruption(error)
             return None, error
         if isinstance(value, CoroutineType):
             value.close()
@@ -61,7 +61,7 @@ class ThreadRuntime:
 
     def spawn(self, steps: Steps) -> bool:
         context = copy_context()
-        return self._submit(lambda: context.run(run_sync, steps))
+        return self._submit(lambda: context.run(run_loading, steps))
 
     def _submit(self, job: Callable[[], None]) -> bool:
         with contextlib.suppress(IndexError):
@@ -102,6 +102,31 @@ class ThreadRuntime:
             threads.discard(thread)
 
 
+def run_loading(steps: Steps) -> None:
+    """Run steps that suspend only to have a loader called.
+
+    It is called from here, and not from deep inside the steps, so that a recursive function spends few frames on us.
+    """
+    outcome: tuple[Any, BaseException | None] | None = None
+    try:
+        while True:
+            load, argument = steps.send(outcome)
+            try:
+                outcome = load(argument), None
+            except BaseException as error:
+                outcome = None, error
+    except StopIteration:
+        pass
+    finally:
+        outcome = None
+        steps.close()
+
+
+@coroutine
+def _hand_back(load: Callable[[Any], Any], argument: object) -> Generator[object, Any, Any]:
+    return (yield load, argument)
+
+
 def run_together(jobs: Sequence[tuple[Runtime, Callable[[], Steps]]]) -> None:
     """Run (runtime, steps) jobs at once, the first on this thread, and wait for them all."""
     interruptions: list[BaseException] = []
@@ -123,7 +148,7 @@ def run_together(jobs: Sequence[tuple[Runtime, Callable[[], Steps]]]) -> None:
             job.close()
             here.append(steps)
     for steps in here:
-        run_sync(steps())
+        run_loading(steps())
     for done in elsewhere:
         done.wait()
     if interruptions:

@@ -1,7 +1,7 @@
 """Reads the stream, and deletes from this app server's partitions what the others have invalidated.
 
-The stream only ever loses its oldest notices, or all of them. So if the last notice that a partition has had is still
-in the stream, none after it is missing. If it is not, the partition's entries are dropped.
+If the last notice that a partition has had is still in the stream, none after it has been trimmed. If it is not, the
+partition's entries are dropped.
 """
 
 import logging
@@ -11,25 +11,24 @@ import re
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from time import monotonic
-from typing import Any
 
-from redis import Redis, RedisError
-
+from robinhood._client.backend.context import Context
 from robinhood._client.backend.partitions import Partitions
 from robinhood._client.backend.state import BackendState
 from robinhood._client.write import notices
 from robinhood._client.write.notices import Notice, PartitionKeys
-from robinhood._client.write.publisher import RETRY_S
-from robinhood._config import Config, layout
+from robinhood._client.write.stream import RETRY_S, Fate, Stream
+from robinhood._clock import now
+from robinhood._config import layout
 from robinhood._daemon import start_daemon
 from robinhood._stores.base import Partition, Write, fetch, run_sync
-
-BLOCK_S = 0.2
 
 # The backends that a cache has at this moment.
 Backends = Callable[[], Iterable[BackendState]]
 
-_BATCH = 1000
+_Records = Sequence[tuple[bytes, Notice]]
+
+_BATCH, _COMPARED_AT_ONCE = 1000, 50
 # Partitions that no notice concerns have their checkpoints moved on this often.
 _SWEEP_S = 1.0
 
@@ -40,16 +39,10 @@ _log = logging.getLogger("robinhood.client")
 
 class Follower:
     def __init__(
-        self,
-        config: Config,
-        partitions: Partitions,
-        backends: Backends,
-        client: Redis,
-        stream: str,
-        publish: Callable[[Notice], object],
+        self, context: Context, partitions: Partitions, backends: Backends, publish: Callable[[Notice], object]
     ) -> None:
-        self._config, self._partitions, self._backends = config, partitions, backends
-        self._client, self._stream, self._publish = client, stream, publish
+        self._config, self._codec, self._stream = context.config, context.codec, Stream(context.config)
+        self._partitions, self._backends, self._publish = partitions, backends, publish
         self._position: bytes | None = None
         self._swept_s = -math.inf
         self._stopping = threading.Event()
@@ -67,42 +60,38 @@ class Follower:
             try:
                 run_sync(self._step())
                 connected = True
-            except (RedisError, OSError) as error:
+            except Exception as error:
                 if connected:
-                    _log.warning("other app servers' invalidations are late until Redis can be reached: %s", error)
+                    reason = self._stream.describe(error)
+                    _log.warning("other app servers' invalidations are late until Redis can be reached: %s", reason)
                 connected = False
+                self._stream.reconnect()
                 self.settled.set()
+                run_sync(self._keep_bookkeeping_in_use())
                 self._stopping.wait(RETRY_S)
+        if os.getpid() == pid:
+            self._stream.reconnect()
 
     async def _step(self) -> None:
         if self._position is None:
             self._position = await self._find_position()
-        block_ms = round(BLOCK_S * 1000) if self.settled.is_set() else None
-        pipeline = self._client.pipeline(transaction=False)
-        pipeline.xread({self._stream: self._position}, count=_BATCH, block=block_ms)
-        pipeline.xrange(self._stream, self._position, self._position)
-        streams, last_read = pipeline.execute()
-        if not last_read:
+        records, fate = self._stream.read(self._position, _BATCH, wait=self.settled.is_set())
+        if not self._is_kept(fate):
             self._position = None
             return
-        records = streams[0][1] if streams else []
-        self._position = records[-1][0] if records else self._position
-        await self._apply([(id_, notices.decode(fields.get(notices.FIELD, b""))) for id_, fields in records])
+        position = records[-1][0] if records else self._position
+        await self._apply(records, position)
+        self._position = position
         if len(records) < _BATCH:
             self.settled.set()
 
     async def _find_position(self) -> bytes:
         """Drop each partition that cannot catch up, and return the earliest checkpoint."""
-        newest: Any = self._client.xrevrange(self._stream, count=1)
-        # An empty stream gets a notice about nothing, by whose loss a later restart of Redis shows.
-        head: Any = (
-            newest[0][0] if newest else self._client.xadd(self._stream, {notices.FIELD: notices.encode(Notice())})
-        )
-        positions: list[bytes] = [head]
+        positions = [head := self._stream.head()]
         for name, partition in self._partitions.blocking.copy().items():
             keys = PartitionKeys(self._config.app, name)
             checkpoint = (await fetch(partition, [keys.checkpoint]) or {}).get(keys.checkpoint, b"")
-            if _match_id(checkpoint) and self._client.xrange(self._stream, checkpoint, checkpoint):
+            if _match_id(checkpoint) and self._is_kept(self._stream.fate(checkpoint)):
                 positions.append(checkpoint)
                 continue
             if checkpoint:
@@ -111,7 +100,21 @@ class Follower:
                 await partition.set([Write(keys.checkpoint, head, math.inf, pinned=True)])
         return min(positions, key=_order)
 
-    async def _apply(self, records: Sequence[tuple[bytes, Notice]]) -> None:
+    def _is_kept(self, fate: Fate) -> bool:
+        if fate is Fate.ROLLED_BACK:
+            # An app server that had yet to read the lost notices cannot know of them.
+            self._publish(notices.EVERYTHING)
+        return fate is Fate.KEPT
+
+    async def _keep_bookkeeping_in_use(self) -> None:
+        """Or a server that evicts the least recently used key would lose it in a long outage."""
+        if monotonic() - self._swept_s > _SWEEP_S:
+            self._swept_s = monotonic()
+            for name, partition in self._partitions.blocking.copy().items():
+                keys = PartitionKeys(self._config.app, name)
+                await fetch(partition, [keys.identity, keys.checkpoint, keys.unsent])
+
+    async def _apply(self, records: _Records, position: bytes) -> None:
         partitions = self._partitions.blocking.copy()
         concerned: dict[str, list[tuple[bytes, Notice]]] = {}
         if monotonic() - self._swept_s > _SWEEP_S:
@@ -123,24 +126,40 @@ class Follower:
             for _, notice in concerned.get(backend.partition_name, ()):
                 backend.forget_loads(backend.generation_keys if notice.everything else notice.keys)
         for name in concerned.keys() & partitions.keys():
-            await self._apply_to(name, partitions[name], concerned[name])
+            await self._apply_to(name, partitions[name], concerned[name], position)
 
-    async def _apply_to(self, name: str, partition: Partition, records: Sequence[tuple[bytes, Notice]]) -> None:
+    async def _apply_to(self, name: str, partition: Partition, records: _Records, position: bytes) -> None:
         keys = PartitionKeys(self._config.app, name)
         answer = await fetch(partition, [keys.identity, keys.checkpoint, keys.unsent])
         found = answer or {}
         # Another worker of this app server may have been here first.
         checkpoint = _order(found.get(keys.checkpoint, b""))
-        stale: set[bytes] = set()
-        for id_, notice in records:
-            if _order(id_) > checkpoint and found.get(keys.identity) not in notice.done_in:
-                stale.update(self._generation_keys(name) if notice.everything else notice.keys)
+        new = [n for id_, n in records if _order(id_) > checkpoint and found.get(keys.identity) not in n.done_in]
+        stale = await self._stale_keys(name, partition, new)
         if keys.unsent in found:
             self._publish(notices.EVERYTHING)
             stale.add(keys.unsent)
         deleted = not stale or await partition.delete(list(stale))
-        if deleted and answer is not None and self._position and _order(self._position) > checkpoint:
-            await partition.set([Write(keys.checkpoint, self._position, math.inf, pinned=True)])
+        if deleted and answer is not None and _order(position) > checkpoint:
+            await partition.set([Write(keys.checkpoint, position, math.inf, pinned=True)])
+
+    async def _stale_keys(self, name: str, partition: Partition, new: Sequence[Notice]) -> set[bytes]:
+        stale: set[bytes] = set()
+        for notice in new:
+            stale.update(self._generation_keys(name) if notice.everything else set(notice.keys) - notice.values.keys())
+        values = [(key, notice.values[key]) for notice in new for key in notice.keys if key in notice.values]
+        for start in range(0, len(values), _COMPARED_AT_ONCE):
+            some = [(key, value) for key, value in values[start : start + _COMPARED_AT_ONCE] if key not in stale]
+            found = await fetch(partition, list(dict(some))) if some else None
+            stale.update(key for key, value in some if not self._is_same(key, (found or {}).get(key, b""), *value))
+        return stale
+
+    def _is_same(self, key: bytes, data: bytes, fingerprint: bytes, ttl_s: float) -> bool:
+        entry = self._codec.decode(key, data)
+        # A load that is under way may have read the old value.
+        if entry is None or entry.lease is not None or not entry.fresh_until_s <= now() + ttl_s:
+            return False
+        return self._codec.fingerprint(key, entry) == fingerprint
 
     def _generation_keys(self, partition: str) -> list[bytes]:
         return [b.generation_key for b in self._backends() if b.partition_name == partition]

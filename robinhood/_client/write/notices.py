@@ -1,12 +1,11 @@
 """What app servers tell each other on the invalidation stream, and the keys that a partition keeps for it."""
 
 import msgspec
-from msgspec import Struct
+from msgspec import Struct, field
 
 from robinhood._client.keys.store_keys import is_stored_key, prefix
 
 VERSION = 1
-FIELD = b"notice"
 MAX_KEYS = 1000
 
 
@@ -21,6 +20,9 @@ class Notice(Struct, frozen=True):
     done_in: tuple[bytes, ...] = ()
     # Invalidations were lost, so nothing can be trusted.
     everything: bool = False
+    # For keys that were set, the new entry's fingerprint and TTL. A copy that is the same, and expires no later, may
+    # stay. Releases that do not know this field skip it, and delete the key.
+    values: dict[bytes, tuple[bytes, float]] = field(default_factory=dict)
 
 
 EVERYTHING = Notice(everything=True)
@@ -33,7 +35,7 @@ def decode(data: bytes) -> Notice:
     """One that cannot be read, or is from a later release, may have been about any entry."""
     try:
         notice = _decode(data)
-    except (ValueError, msgspec.MsgspecError):
+    except (ValueError, RecursionError, msgspec.MsgspecError):
         return EVERYTHING
     return notice if notice.version == VERSION and all(map(is_stored_key, notice.keys)) else EVERYTHING
 

@@ -2,17 +2,18 @@
 
 import random
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from time import time
 from typing import Any, TypeVar
 
 from msgspec.structs import replace
 
 from robinhood._client.backend.context import Announcer, Context
 from robinhood._client.backend.state import BackendState, Query, Tags, Ttl
+from robinhood._client.backend.transactions import uncommitted
 from robinhood._client.entries.codec import Entry
 from robinhood._client.entries.tokens import ensure_tokens
 from robinhood._client.keys.store_keys import tag_key
-from robinhood._stores.base import Outcome, Partition, Write, fetch
+from robinhood._clock import now
+from robinhood._stores.base import Outcome, Partition, Write, fetch, run_sync
 
 K = TypeVar("K")
 
@@ -64,7 +65,7 @@ async def add(backend: BackendState, key: object, value: object, ttl: Ttl, tags:
     query = backend.one(key, None, ttl, tags)
     (name,) = query._names
     backend.context.running()
-    payload = backend.serialize(value)
+    payload = backend.storable(backend.serialize(value))
     while payload and (found := await fetch(backend.partition, query._wanted)) is not None:
         if await _fresh_entry(backend, name, found):
             return False
@@ -75,6 +76,7 @@ async def add(backend: BackendState, key: object, value: object, ttl: Ttl, tags:
         entry = backend.new_entry(tokens, query._tags.get(name, ()), payload, query._ttl_s)
         (outcome,) = await backend.partition.swap([backend.write(name, entry, found.get(name))])
         if outcome is Outcome.STORED:
+            _delete_on_rollback(backend, query._names)
             return True
         if outcome is Outcome.FAILED:
             break
@@ -86,7 +88,7 @@ async def touch(backend: BackendState, key: object, ttl: Ttl) -> bool:
     query = backend.one(key, None, ttl, ())
 
     def extend(entry: Entry) -> Entry | None:
-        now_s = time()
+        now_s = now()
         return replace(entry, fresh_until_s=now_s + query._ttl_s, written_s=now_s) if query._ttl_s else None
 
     return await _change(backend, query._names[0], extend)
@@ -100,8 +102,8 @@ async def incr(backend: BackendState, key: object, delta: int) -> int:
         assert entry.payload is not None
         readable, value = backend.deserialize(entry.payload)
         total = value + delta if readable else None
-        payload = backend.serialize(total) if readable else None
-        return replace(entry, payload=payload, written_s=time()) if payload else None
+        payload = backend.storable(backend.serialize(total)) if readable else None
+        return replace(entry, payload=payload, written_s=now()) if payload else None
 
     if not await _change(backend, backend.namer.name(key), increase) or total is None:
         raise KeyError(key)
@@ -120,6 +122,7 @@ class _Invalidation:
     ) -> None:
         self._fleet, self._backends, self._keys, self._everywhere = fleet, backends, keys, everywhere
         self.applied: dict[str, Partition] = {}
+        self.values: dict[bytes, tuple[bytes, float]] = {}
 
     async def __aenter__(self) -> "_Invalidation":
         for backend in self._backends:
@@ -140,20 +143,24 @@ class _Invalidation:
             if fleet is not None:
                 fleet.publish(scope, self._keys)
         elif fleet is not None:
-            await fleet.announce(scope, self._keys, self.applied)
+            await fleet.announce(scope, self._keys, self.applied, self.values)
 
 
 async def _set(query: Query[Any, Any], values: Iterable[object], local: bool = False) -> set[bytes]:
     """Returns the names that could not be stored. Their old values are gone all the same."""
     backend, names = query._backend, query._names
     backend.context.running()
-    async with _Invalidation(None if local else backend.context.fleet, [backend], names) as invalidation:
+    _delete_on_rollback(backend, names)
+    fleet = None if local else backend.context.fleet
+    async with _Invalidation(fleet, [backend], names) as invalidation:
         writes: list[Write] = []
         if query._ttl_s and (tokens := await ensure_tokens(backend.partition, query._wanted[len(names) :])):
             for name, value in zip(names, values, strict=True):
-                if payload := backend.serialize(value):
+                if payload := backend.storable(backend.serialize(value)):
                     entry = backend.new_entry(tokens, query._tags.get(name, ()), payload, query._ttl_s)
                     writes.append(backend.write(name, entry))
+                    if fleet is not None:
+                        invalidation.values[name] = backend.codec.fingerprint(name, entry), query._ttl_s
         elif query._ttl_s:
             backend.counters.errors += 1
         failed = set(names)
@@ -161,15 +168,21 @@ async def _set(query: Query[Any, Any], values: Iterable[object], local: bool = F
             if outcome is Outcome.STORED:
                 failed.discard(write.key)
             else:
-                backend.count_refusal(write)
+                backend.counters.errors += 1
         if not failed or await backend.partition.delete(list(failed)):
             invalidation.applied[backend.partition_name] = backend.partition
     return failed if query._ttl_s else set()
 
 
+def _delete_on_rollback(backend: BackendState, names: Sequence[bytes]) -> None:
+    """The values may come from rows that a transaction has changed. Code on an event loop is never inside one."""
+    for transaction in uncommitted() if backend.runtime.loop() is None else ():
+        transaction.on_rollback(lambda: run_sync(delete(backend, names)))
+
+
 async def _fresh_entry(backend: BackendState, name: bytes, found: dict[bytes, bytes]) -> Entry | None:
     entry = (await backend.valid_entries([name], found)).get(name)
-    return entry if entry and entry.payload and time() < entry.fresh_until_s else None
+    return entry if entry and entry.payload and now() < entry.fresh_until_s else None
 
 
 async def _change(backend: BackendState, name: bytes, change: Callable[[Entry], Entry | None]) -> bool:

@@ -4,25 +4,26 @@ import logging
 import os
 import threading
 
-from redis import Redis, RedisError
-
 from robinhood._client.runtime.base import Signal
 from robinhood._client.write import notices
 from robinhood._client.write.notices import Notice
+from robinhood._client.write.stream import RETRY_S, Fate, Stream
 from robinhood._daemon import start_daemon
 
-RETRY_S = 0.05
 # Beyond this, the notices that are waiting become a single one that drops everything.
 MAX_UNSENT_KEYS = 200_000
 
 _BATCH = 500
+# How often an idle publisher looks whether its last notice is still there.
+_CHECK_S = 1.0
 
 _log = logging.getLogger("robinhood.client")
 
 
 class Publisher:
-    def __init__(self, client: Redis, stream: str, backlog: int) -> None:
-        self._client, self._stream, self._backlog = client, stream, backlog
+    def __init__(self, stream: Stream) -> None:
+        self._stream = stream
+        self._last_id: bytes | None = None
         self._lock = threading.Lock()
         self._unsent: list[Notice] = []
         self._unsent_keys = 0
@@ -52,7 +53,7 @@ class Publisher:
     def _run(self) -> None:
         pid, last = os.getpid(), False
         while not last:
-            self._wake.wait()
+            self._wake.wait(None if self._last_id is None else _CHECK_S)
             self._wake.clear()
             last = self._stopping.is_set()
             if os.getpid() != pid:
@@ -60,32 +61,35 @@ class Publisher:
             if not self._attempt():
                 self._stopping.wait(RETRY_S)
                 self._wake.set()
+        self._stream.reconnect()
 
     def _attempt(self) -> bool:
         with self._lock:
             sending, self._unsent, self._unsent_keys = self._unsent, [], 0
             attempt, self._next_attempt = self._next_attempt, Signal()
         try:
+            if self._last_id is not None and not sending:
+                self._send(sending)
             while sending:
-                # A small first step after a failure, so that retrying costs little.
-                count = _BATCH if self.connected else 1
-                self._send(sending[:count])
-                del sending[:count]
-                self.connected = True
-        except (RedisError, OSError) as error:
+                self._send(sending)
+        except Exception as error:
             if self.connected:
-                _log.warning("invalidations wait until Redis can be reached: %s", error)
+                _log.warning("invalidations wait until Redis can be reached: %s", self._stream.describe(error))
             self.connected = False
+            self._stream.reconnect()
             with self._lock:
                 self._unsent[:0] = sending
                 self._unsent_keys += sum(len(notice.keys) for notice in sending)
         attempt.set()
-        return not sending
+        return self.connected
 
-    def _send(self, batch: list[Notice]) -> None:
-        pipeline = self._client.pipeline(transaction=False)
-        for notice in batch:
-            pipeline.xadd(
-                self._stream, {notices.FIELD: notices.encode(notice)}, maxlen=self._backlog, approximate=False
-            )
-        pipeline.execute()
+    def _send(self, sending: list[Notice]) -> None:
+        """Send the first of them, and see to it that the last one sent before has not been lost."""
+        # A small first step after a failure, so that retrying costs little.
+        count = _BATCH if self.connected else 1
+        new_id, fate = self._stream.add(sending[:count], self._last_id)
+        del sending[:count]
+        self._last_id, self.connected = new_id or (self._last_id if fate is Fate.KEPT else None), True
+        if fate is Fate.ROLLED_BACK:
+            _log.warning("Redis has lost invalidations that it had taken, so all app servers drop their entries")
+            sending.append(notices.EVERYTHING)

@@ -7,9 +7,11 @@ from time import perf_counter
 from typing import Any
 
 from asgiref.sync import sync_to_async
+from django.conf import settings
 from django.core.cache import DEFAULT_CACHE_ALIAS, caches
 from django.core.cache.backends.base import DEFAULT_TIMEOUT, BaseCache
 from django.core.exceptions import ImproperlyConfigured
+from django.utils.module_loading import import_string
 
 from robinhood import Cache, ConfigError
 
@@ -33,6 +35,12 @@ def get_cache(alias: str = DEFAULT_CACHE_ALIAS) -> Cache:
     if not isinstance(backend, RobinHoodCache):
         raise ImproperlyConfigured(f"CACHES[{alias!r}] is a {type(backend).__name__}, not a RobinHoodCache")
     return backend._client
+
+
+def aliases() -> list[str]:
+    """Those of the settings' caches that are ours."""
+    backends = {alias: import_string(str(params["BACKEND"])) for alias, params in settings.CACHES.items()}
+    return [alias for alias, kind in backends.items() if isinstance(kind, type) and issubclass(kind, RobinHoodCache)]
 
 
 class RobinHoodCache(BaseCache):

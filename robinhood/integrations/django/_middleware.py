@@ -5,13 +5,11 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from asgiref.sync import iscoroutinefunction, markcoroutinefunction
-from django.conf import settings
 from django.core.exceptions import ImproperlyConfigured
 from django.http import HttpRequest, HttpResponseBase
-from django.utils.module_loading import import_string
 
 from robinhood.integrations._responses import describe
-from robinhood.integrations.django._backend import RobinHoodCache, get_cache
+from robinhood.integrations.django._backend import aliases, get_cache
 
 
 class RobinHoodMiddleware:
@@ -21,7 +19,7 @@ class RobinHoodMiddleware:
 
     def __init__(self, get_response: Callable[[HttpRequest], Any]) -> None:
         self._get_response = get_response
-        self._caches = {get_cache(alias) for alias, params in settings.CACHES.items() if _is_ours(params["BACKEND"])}
+        self._caches = set(map(get_cache, aliases()))
         if not self._caches:
             raise ImproperlyConfigured("RobinHoodMiddleware needs a RobinHoodCache as a BACKEND in CACHES")
         self._is_async = iscoroutinefunction(get_response)
@@ -50,8 +48,3 @@ class RobinHoodMiddleware:
                 return response
 
             yield note
-
-
-def _is_ours(path: object) -> bool:
-    backend = import_string(str(path))
-    return isinstance(backend, type) and issubclass(backend, RobinHoodCache)

@@ -21,11 +21,32 @@ def test_many_callers_share_one_load_but_not_its_object(backend, threads):
     assert (values, len(set(map(id, values))), load.calls) == ([[1]] * 16, 16, ["k"])
 
 
-def test_waiters_get_a_value_that_cannot_be_stored(backend, threads):
-    load = Loader(threading.Lock(), gated=True)
+class Unreadable:
+    def __init__(self):
+        self.rows = iter(range(3))
+
+    def __iter__(self):
+        return self.rows
+
+    def __setstate__(self, state):
+        raise ValueError("it can be pickled, and not unpickled")
+
+
+@pytest.mark.parametrize("make", [lambda: (row for row in range(3)), Unreadable], ids=["generator", "unreadable"])
+@pytest.mark.parametrize("batch", [False, True])
+def test_each_waiter_loads_for_itself_when_the_value_cannot_be_copied(backend, threads, make, batch):
+    load = Loader(lambda key: {"k": make()} if batch else make(), gated=True)
+    callers = herd(threads, 4, lambda: backend.get_many(["k"], load)["k"] if batch else backend.get("k", load))
+    load.open()
+    assert ([list(caller.result()) for caller in callers], len(load.calls)) == ([[0, 1, 2]] * 4, 4)
+
+
+def test_waiters_get_copies_of_a_value_that_is_too_large_to_store(open_cache, threads):
+    backend, load = open_cache(client={"max_value": "1KB"}).backend("a"), Loader([0] * 5000, gated=True)
     callers = herd(threads, 4, lambda: backend.get("k", load))
     load.open()
-    assert ({caller.result() for caller in callers}, load.calls) == ({load.value}, ["k"])
+    values = [caller.result() for caller in callers]
+    assert (values, len(set(map(id, values))), load.calls, backend.get("k")) == ([load.value] * 4, 4, ["k"], None)
 
 
 def test_a_loaders_exception_reaches_all_its_callers_and_is_not_cached(backend, threads):

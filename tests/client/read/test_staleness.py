@@ -1,5 +1,6 @@
 import pytest
 
+from robinhood import _clock
 from robinhood._client.backend.hot_keys import HotKeys, reserve_for_others
 from robinhood._client.reporting.token_bucket import TokenBucket
 from tests.support.clients import Loader, never
@@ -110,3 +111,21 @@ def test_the_papers_rule(reads_per_s, due_with_s_left):
 
 def test_all_backends_share_the_budget_until_one_blocks():
     assert [reserve_for_others(name, shares) for shares in ({}, {"a": 0.4}) for name in "ab"] == [0, 0, 0, 0.8]
+
+
+@pytest.mark.parametrize("settings_of_backend", [{}, {"stale_if_error": "1h"}])
+def test_setting_the_clock_back_neither_extends_nor_ends_a_life(open_cache, advance, settings_of_backend):
+    backend = open_cache(backend=settings_of_backend).backend("a")
+    backend.set_many({"short": "old"}, ttl=60), backend.set("long", "old", ttl=600)
+    advance(50)
+    assert backend.get("short") == "old"
+    advance(-40)
+    backend.set("later", "old", ttl=60)
+    advance(11)
+    assert backend.get_many(["short", "long", "later"]) == {"long": "old", "later": "old"}
+
+
+def test_a_new_worker_learns_from_its_controller_that_the_clock_was_set_back(controller, backend, advance):
+    backend.set("k", "old", ttl=60)
+    controller.advise(clock_lead_s=_clock.lead() + 61)
+    assert backend.get("k") is None

@@ -1,47 +1,20 @@
 import contextlib
-import socket
-import threading
+import traceback
 
 import pytest
 import redis
 
 from robinhood import Cache, ConfigError
-from robinhood._client.write import follower, notices, publisher
+from robinhood._client.write import notices, publisher
 from tests.support import servers
+from tests.support.cable import Cable
 from tests.support.clients import Loader
 from tests.support.waiting import eventually
 
 
-class Cable:
-    """Forwards a port of its own to a server, unless it is `cut`."""
-
-    def __init__(self, server):
-        self._port, self.cut = server.port, False
-        self._listener = socket.create_server(("127.0.0.1", 0))
-        self.address = f"127.0.0.1:{self._listener.getsockname()[1]}"
-        threading.Thread(target=self._accept, daemon=True).start()
-
-    def close(self):
-        self._listener.shutdown(socket.SHUT_RDWR)
-        self._listener.close()
-
-    def _accept(self):
-        with contextlib.suppress(OSError):
-            while True:
-                ends = self._listener.accept()[0], socket.create_connection(("127.0.0.1", self._port))
-                for pair in (ends, ends[::-1]):
-                    threading.Thread(target=self._pump, args=pair, daemon=True).start()
-
-    def _pump(self, source, target):
-        with source, contextlib.suppress(OSError):
-            while (data := source.recv(65536)) and not self.cut:
-                target.sendall(data)
-            target.shutdown(socket.SHUT_RDWR)
-
-
 @pytest.fixture(autouse=True)
 def quick_to_close(monkeypatch):
-    monkeypatch.setattr(follower, "BLOCK_S", 0.02)
+    monkeypatch.setattr("robinhood._client.write.stream.BLOCK_S", 0.02)
 
 
 @pytest.fixture(scope="module")
@@ -165,3 +138,77 @@ def test_a_bad_url_is_refused_without_showing_its_password(url):
     with pytest.raises(ConfigError, match=r"invalidation\.redis") as refusal:
         Cache(memory="8MB", invalidation={"redis": url})
     assert "hunter2" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("password", ["hunter2/x", "hunter2#x", "hunter2?x", "[hunter2]", "123/hunter2", "1?hunter2=x"])
+def test_a_password_that_needs_escaping_is_refused_and_never_shown(password):
+    with pytest.raises(ConfigError, match="%2F") as refusal:
+        Cache(memory="8MB", invalidation={"redis": f"redis://me:{password}@127.0.0.1:1/0"})
+    assert "hunter2" not in "".join(traceback.format_exception(refusal.value, limit=0))
+
+
+def has_followed(sender, receiver):
+    """Notices arrive in order, so this one comes after all that were sent before."""
+    receiver.backend("b").get("last", Loader())
+    sender.backend("b").delete("last")
+    return eventually(lambda: receiver.backend("b").get("last") is None)
+
+
+def test_a_copy_of_the_value_that_was_set_stays_unless_it_differs_in_any_way(app_server):
+    here, there = app_server(0), app_server(1)
+    keys = ["same", "value", "tags", "shorter", "longer"]
+    there.backend("a").get_many(keys, lambda keys: dict.fromkeys(keys, 1), ttl=600, tags="t")
+    changes = {"value": {"value": 2}, "tags": {"tags": "u"}, "shorter": {"ttl": 60}, "longer": {"ttl": 6000}}
+    for key in keys:
+        here.backend("a").set(key, **{"value": 1, "ttl": 600, "tags": "t"} | changes.get(key, {}))
+    assert (has_followed(here, there), list(there.backend("a").get_many(keys))) == (True, ["same", "longer"])
+
+
+@pytest.mark.parametrize("mode", ["sync"])
+@pytest.mark.parametrize("store", ["memcached"])
+class TestRedisInTrouble:
+    @pytest.fixture
+    def stream(self, tmp_path):
+        with servers.redis("--hz", 100, "--dir", tmp_path) as server, redis.Redis(port=server.port) as server.admin:
+            yield server
+
+    @pytest.mark.parametrize("witness", ["the sender", "a reader"])
+    def test_notices_that_a_rollback_takes_are_made_up_for(self, app_server, stream, cable, witness, monkeypatch):
+        sender, reader, cut_off = app_server(0), app_server(0), app_server(1, cable)
+        fill(cut_off)
+        cable.cut = True
+        stream.admin.save()
+        if witness == "the sender":
+            for cache in (sender, reader):
+                cache._core.fleet._running[1].stop()
+        sender.backend("a").delete("deleted")
+        if witness == "a reader":
+            newest = stream.admin.xrevrange(notices.stream_name(sender._core.config.app), count=1)[0][0]
+            eventually(lambda: reader._core.fleet._running[1]._position == newest)
+            sender.close()
+        stream.kill(), stream.start()
+        cable.cut = False
+        eventually(lambda: "deleted" not in held(cut_off))
+
+    @pytest.mark.parametrize("demoted", [True, False])
+    def test_connections_leave_an_old_primary(self, app_server, stream, cable, demoted, monkeypatch):
+        monkeypatch.setattr("robinhood._client.write.stream.RECONNECT_S", 0.3)
+        with servers.redis() as new:
+            left_behind = app_server(1, cable)
+            fill(left_behind)
+            cable.server = new
+            if demoted:
+                stream.admin.replicaof("127.0.0.1", servers.free_port())
+            moved = app_server(0, new)
+            moved.backend("b").get("theirs", Loader())
+            moved.backend("a").delete("deleted"), left_behind.backend("b").delete("theirs")
+            eventually(lambda: "deleted" not in held(left_behind) and moved.backend("b").get("theirs") is None)
+
+    @pytest.mark.parametrize("filled_by", ["the stream", "others"])
+    def test_notices_get_through_a_full_redis(self, app_server, stream, filled_by, caplog):
+        here, there = app_server(0), app_server(1)
+        room_bytes = 500_000 if filled_by == "the stream" else -200_000
+        stream.admin.config_set("maxmemory", stream.admin.info("memory")["used_memory"] + room_bytes)
+        for batch in range(40):
+            here.backend("a").delete_many([f"{batch} {key}" for key in range(1000)])
+        assert (has_followed(here, there), caplog.text.count("Redis is full")) == (True, 1)

@@ -4,6 +4,7 @@ import signal
 import pytest
 import redis
 
+from robinhood import Cache
 from robinhood._units import MB
 from tests.support import servers
 from tests.support.command import robinhood
@@ -174,3 +175,35 @@ def test_static_sizes_may_be_as_small_as_those_that_a_policy_reaches(short_dir):
 
 def test_a_missing_memcached_is_explained(short_dir):
     assert "memcached is not installed" in refusal(short_dir, settings(), env={"PATH": str(short_dir)})
+
+
+@pytest.mark.parametrize(
+    ("store", "options", "cure"),
+    [
+        ("redis", ["--save", "3600", "1"], 'set save ""'),
+        ("redis", ["--appendonly", "yes"], "set appendonly no"),
+        ("memcached", ["-C"], "without -C"),
+    ],
+)
+def test_a_server_that_would_be_unsafe_is_refused_with_the_setting_to_change(short_dir, store, options, cure):
+    with getattr(servers, store)(*options, *["--dir", short_dir] * (store == "redis")) as server:
+        message = refusal(short_dir, attached("32MB", store, ads=server.address))
+    assert (cure in message, "observe" in message) == (True, False)
+
+
+def test_redis_is_made_to_spare_bookkeeping_for_as_long_as_all_entries_expire(short_dir):
+    def policy():
+        return client.info("memory")["maxmemory_policy"]
+
+    with servers.redis("--maxmemory-policy", "allkeys-random") as server, redis.Redis(port=server.port) as client:
+        text = attached("4MB", "redis", a=server.address)
+        with ControllerProcess(short_dir, text) as controller, Cache.from_config(controller.file) as cache:
+            backend = cache.backend("a")
+            eventually(lambda: backend.set("k", 1) and policy() == "volatile-lru")
+            generation = client.get(backend._state.generation_key)
+            for key in range(3000):
+                client.set(f"churn {key}", b"x" * 10_000, ex=3600)
+            assert client.get(backend._state.generation_key) == generation
+        with ControllerProcess(short_dir, text):
+            client.mset({f"an earlier release's {key}": 1 for key in range(10)})
+            eventually(lambda: policy() == "allkeys-lru")

@@ -18,6 +18,10 @@ class CannotResizeError(ServiceError):
     """The server answers, but will not let its memory be changed."""
 
 
+class UnsafeServerError(CannotResizeError):
+    """The server would serve old values, or store nothing, as it is set up."""
+
+
 class Reading(Struct, frozen=True):
     # Zero for a server with no limit.
     limit_bytes: int
@@ -46,7 +50,10 @@ class CacheServer(ABC):
 
     @abstractmethod
     def attach(self) -> None:
-        """Check that a server which somebody else started can be resized."""
+        """Check that a server which somebody else started can be resized, and is safe to use."""
+
+    def tend(self, backends: int) -> None:  # noqa: B027
+        """Keep the eviction settings right for a partition of so many backends. Never called on one that is watched."""
 
     @abstractmethod
     def read(self) -> Reading: ...

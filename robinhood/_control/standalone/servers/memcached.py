@@ -23,6 +23,7 @@ from robinhood._control.standalone.servers.base import (
     CannotResizeError,
     Reading,
     UnreachableError,
+    UnsafeServerError,
 )
 from robinhood._units import MB
 
@@ -73,6 +74,8 @@ class Memcached(CacheServer):
     def attach(self) -> None:
         with self._talking():
             settings = self._client.stats("settings")
+        if settings.get(b"cas_enabled") in (b"no", False):
+            raise UnsafeServerError(f"memcached at {self.address} has no compare-and-swap; start it without -C")
         if settings.get(b"slab_reassign") in (b"no", False, None):
             raise self._refusal("it cannot move pages; start it without `-o no_slab_reassign` or `-o no_modern`")
         self.set_limit(max(settings[b"maxbytes"], self.min_limit_bytes))

@@ -15,10 +15,15 @@ from robinhood._control.standalone.servers.base import (
     CannotResizeError,
     Reading,
     UnreachableError,
+    UnsafeServerError,
 )
+from robinhood._stores.redis import persistence_problem
 from robinhood._units import MB
 
-_EVICTION = "allkeys-lru"
+# Tells a later controller that the server is a cache, and that its `volatile-*` policy is our doing.
+_MARK = "robinhood-partition"
+# Besides a generation for each backend: that mark, and the three keys of the invalidation stream.
+_OTHER_BOOKKEEPING = 4
 # A full Redis hovers around its limit, because it evicts before a command and allocates during it.
 _SLACK_BYTES = MB
 
@@ -36,8 +41,8 @@ class Redis(CacheServer):
         self._client = redis.Redis(
             **where, socket_timeout=TIMEOUT_S, socket_connect_timeout=TIMEOUT_S, retry=Retry(NoBackoff(), 0), protocol=2
         )
-        self._limit_bytes = 0
-        self._purge_due = self._eviction_is_ours = False
+        self._limit_bytes, self._policy = 0, ""
+        self._purge_due = self._was_empty = False
 
     def arguments(self, limit_bytes: int, share_bytes: float) -> list[str]:
         settings = {
@@ -45,7 +50,7 @@ class Redis(CacheServer):
             "unixsocket": self.address,
             "unixsocketperm": 660,
             "maxmemory": limit_bytes,
-            "maxmemory-policy": _EVICTION,
+            "maxmemory-policy": "allkeys-lru",
             "save": "",
             "loglevel": "warning",
         }
@@ -55,24 +60,42 @@ class Redis(CacheServer):
         with self._talking():
             memory = self._client.info("memory")
             self._client.config_set("maxmemory", memory["maxmemory"])
+            settings: Any = {**self._client.config_get("save"), **self._client.config_get("append*")}
+            if problem := persistence_problem(settings):
+                raise UnsafeServerError(f"Redis at {self.address} cannot be a partition: {problem}")
             eviction = memory["maxmemory_policy"]
-            if eviction.startswith("allkeys-"):
+            if eviction.startswith("allkeys-") or self._was_empty or self._client.exists(_MARK):
                 return
             if self._client.info("keyspace"):
                 raise self._refusal(
                     f"it holds keys, and its maxmemory-policy ({eviction}) says that some must never be evicted. "
-                    f"If it is only a cache, set maxmemory-policy to {_EVICTION}"
+                    "If it is only a cache, set maxmemory-policy to allkeys-lru"
                 )
-            self._client.config_set("maxmemory-policy", _EVICTION)
-            self._eviction_is_ours = True
+            self._was_empty = True
+
+    def tend(self, backends: int) -> None:
+        """Spare the keys that have no expiry from eviction, as long as they are only the workers' bookkeeping.
+
+        More of them are entries that an earlier release wrote, which would fill the server for good. Which release the
+        workers run shows only once they have written something.
+        """
+        with self._talking():
+            databases = self._client.info("keyspace").values()
+            keys, expiring = (sum(database[count] for database in databases) for count in ("keys", "expires"))
+            workers_expire = expiring > 0 or self._policy.startswith("volatile-")
+            spared = workers_expire and keys - expiring <= backends + _OTHER_BOOKKEEPING
+            policy = f"{'volatile' if spared else 'allkeys'}-{'lfu' if self._policy.endswith('lfu') else 'lru'}"
+            if spared:
+                with suppress(redis.OutOfMemoryError):
+                    self._client.setnx(_MARK, 1)
+            if policy != self._policy:
+                self._client.config_set("maxmemory-policy", policy)
 
     def read(self) -> Reading:
         with self._talking():
             memory = self._client.info("memory")
-            self._limit_bytes = memory["maxmemory"]
+            self._limit_bytes, self._policy = memory["maxmemory"], memory["maxmemory_policy"]
             used_bytes = memory["used_memory"] - memory.get("mem_not_counted_for_evict", 0)
-            if self._eviction_is_ours and not memory["maxmemory_policy"].startswith("allkeys-"):
-                self._client.config_set("maxmemory-policy", _EVICTION)  # It was restarted, and forgot.
         within = self._limit_bytes > 0 and used_bytes <= self._limit_bytes + _SLACK_BYTES
         if within and self._purge_due:
             with self._talking(), suppress(redis.ResponseError):

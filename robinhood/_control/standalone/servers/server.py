@@ -77,6 +77,8 @@ class ServedPartition:
             self.reading = self.server.read()
             if not self._attached:
                 self.server.attach()
+            if self.resizes:
+                self.server.tend(len(self.layout.backends))
             if self.error is not None:
                 self._log.info("server_up")
             self._attached, self.is_starting, self.error, self._failures = True, False, None, 0

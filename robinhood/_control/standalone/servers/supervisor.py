@@ -15,7 +15,7 @@ from robinhood._config import Config, layout
 from robinhood._control import budget
 from robinhood._control.controller import Allotment
 from robinhood._control.standalone.servers import saved_sizes
-from robinhood._control.standalone.servers.base import CacheServer, CannotResizeError
+from robinhood._control.standalone.servers.base import CacheServer, CannotResizeError, UnsafeServerError
 from robinhood._control.standalone.servers.memcached import Memcached
 from robinhood._control.standalone.servers.process import ServerProcess
 from robinhood._control.standalone.servers.server import ServedPartition
@@ -63,7 +63,8 @@ class Supervisor:
         for name, partition in self._partitions.items():
             error = partition.error
             if error is not None and (partition.is_stopped or isinstance(error, CannotResizeError)):
-                hint = "" if partition.is_stopped else '. With mode = "observe" it is watched and never resized'
+                can_watch = not (partition.is_stopped or isinstance(error, UnsafeServerError))
+                hint = '. With mode = "observe" it is watched and never resized' if can_watch else ""
                 raise type(error)(f"partition {name!r}: {error}{hint}")
 
     def close(self) -> None:

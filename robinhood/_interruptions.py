@@ -1,0 +1,67 @@
+"""Telling a failure of the cache, which is a miss, from an exception that merely arrived while the cache was running.
+
+A signal handler raises in whatever code it interrupts, and may raise any class: a task's time limit is often a plain
+`Exception`, or a `TimeoutError` as a socket's is. So the traceback decides, and not the class.
+"""
+
+import inspect
+import signal
+from collections.abc import Callable
+from itertools import pairwise
+from traceback import walk_tb
+from types import CodeType, FrameType
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+_USUAL_ORIGINS = ("builtins", "pickle", "_pickle", "msgspec", "struct", "zlib")
+
+
+def raise_if_interruption(error: BaseException) -> None:
+    """Call this first in any `except` on a caller's thread that would swallow `error`."""
+    if is_interruption(error):
+        raise error
+
+
+def is_interruption(error: BaseException) -> bool:
+    if not isinstance(error, Exception):
+        return True
+    frames = [frame for frame, _ in walk_tb(error.__traceback__)]
+    # A handler can hide from one test by deleting its arguments, and from the other by uninstalling itself.
+    return any(map(_was_given, frames[1:], frames)) or not _handlers().isdisjoint(frame.f_code for frame in frames[1:])
+
+
+def raise_unless_repeatable(error: Exception, step: Callable[[T], object], argument: T) -> None:
+    """The same, for an `error` of `step(argument)`, which can safely be run again.
+
+    This also catches an exception that another thread has injected, which leaves no trace but does not happen twice.
+    """
+    raise_if_interruption(error)
+    if type(error).__module__.partition(".")[0] in _USUAL_ORIGINS:
+        return
+    try:
+        step(argument)
+    except Exception as again:
+        raise_if_interruption(again)
+        if type(again) is type(error) or type(again).__module__.partition(".")[0] not in _USUAL_ORIGINS:
+            return
+    raise error
+
+
+def _was_given(frame: FrameType, caller: FrameType) -> bool:
+    """A handler's last two arguments are a signal's number and the frame that it interrupted."""
+    if frame.f_code.co_argcount < 2 and not frame.f_code.co_flags & inspect.CO_VARARGS:
+        return False
+    names, rest, _, values = inspect.getargvalues(frame)
+    more = values.get(rest or "")
+    arguments = [*map(values.get, names), *(more if type(more) is tuple else ())]
+    return any(type(number) is int and given is caller for number, given in pairwise(arguments))
+
+
+def _handlers() -> set[CodeType | None]:
+    return {_code(handler) for number in range(1, signal.NSIG) if callable(handler := signal.getsignal(number))}
+
+
+def _code(handler: Any) -> CodeType | None:
+    function = getattr(handler, "func", handler)
+    return getattr(function, "__code__", None) or getattr(type(function).__call__, "__code__", None)
