@@ -1,7 +1,7 @@
 """Kill, freeze and restart every part under load: `python -m tests.soak.run --minutes 20`.
 
 After each fault, writes pause until every worker finds its cache in use and free of stale entries. Meanwhile the cache
-servers themselves, not the controllers, are asked how much memory they have.
+servers themselves, not the controllers, are asked how much memory they have. A long run of the history checker follows.
 """
 
 import argparse
@@ -22,6 +22,7 @@ from pymemcache.exceptions import MemcacheError
 
 from robinhood._config import layout
 from robinhood._units import MB
+from tests.history.run import check
 from tests.soak.fleet import BUDGET_BYTES, Fleet
 from tests.soak.world import BACKENDS
 from tests.support.waiting import eventually
@@ -169,13 +170,24 @@ def soak(folder, minutes, say=lambda line: None):
     return rows
 
 
+def long_history(folder, say):
+    folder.mkdir()
+    verdict = check(folder, faults=1000, operations=1_000_000, say=say)
+    figure = f"{verdict.operations:,}; {verdict.faults.total():,}; {len(verdict.violations)}"
+    return "History checker: operations; faults; violations", figure, not verdict.violations
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--minutes", type=float, default=20)
     minutes = parser.parse_args().minutes
     folder = Path(tempfile.mkdtemp(prefix="rh-soak-", dir="/tmp"))
     print(f"Logs are in {folder}, which is removed if all goes well.", file=sys.stderr)
-    rows = soak(folder, minutes, say=lambda line: print(time.strftime("%H:%M:%S"), line, file=sys.stderr))
+
+    def say(line):
+        print(time.strftime("%H:%M:%S"), line, file=sys.stderr)
+
+    rows = [*soak(folder, minutes, say), long_history(folder / "history", say)]
     print("| Measure | Result |\n|---|---|")
     for what, figure, is_good in rows:
         print(f"| {what} | {figure}{'' if is_good else ' (FAILED)'} |")

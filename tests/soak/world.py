@@ -1,9 +1,9 @@
 """What the soak's processes share, in a mapped file: the backends' true data, orders, and each worker's counters."""
 
 import ctypes
-import mmap
-import os
 import random
+
+from tests.support.mapped import open_mapped
 
 BACKENDS = ("catalog", "ads", "reviews")
 KEYS = 3000
@@ -30,12 +30,7 @@ class World(ctypes.Structure):
 
 
 def open_world(path):
-    descriptor = os.open(path, os.O_RDWR | os.O_CREAT)
-    try:
-        os.ftruncate(descriptor, ctypes.sizeof(World))
-        return World.from_buffer(mmap.mmap(descriptor, 0))
-    finally:
-        os.close(descriptor)
+    return open_mapped(World, path)
 
 
 def value_of(backend, key, version):

@@ -1,0 +1,144 @@
+"""What goes wrong during a run. Each fault is a context manager, inside which the part is out of order."""
+
+import os
+import time
+from contextlib import contextmanager
+
+import redis
+
+from robinhood import Cache
+from tests.history.fleet import TIMEOUT_S
+from tests.history.model import VALUE_MARK
+from tests.support.waiting import eventually
+
+
+class Faults:
+    def __init__(self, fleet, rng, audit):
+        self.fleet, self.rng, self.audit = fleet, rng, audit
+        self.of_partitions = {
+            "kill a partition": lambda: _killed(self._served().server),
+            "freeze a partition": lambda: _frozen(self._served().server),
+            "cut off a partition": lambda: _cut(self._served().to_server),
+            "deliver writes late": lambda: self._writes_late(self._served().to_server),
+            "fill a partition": lambda: _filled(self._served()),
+        }
+        self.of_the_stream = {
+            "kill the stream": self._stream_lost,
+            "freeze the stream": lambda: _frozen(fleet.primary),
+            "cut off the stream": lambda: _cut(rng.choice(fleet.hosts).to_stream),
+            "fail the stream over": lambda: self._failed_over(demote=True),
+            "split the stream": lambda: self._failed_over(demote=False),
+            "roll the stream back": self._rolled_back,
+        }
+        # These come alone. A worker that dies takes with it what it owes to a server that is out of reach.
+        self.others = {
+            "fill the stream": self._stream_full,
+            "kill a worker": lambda: _killed(self._worker()),
+            "freeze a worker": lambda: _frozen(self._worker()),
+            "stop a worker with unsent notices": self._stopped_while_cut_off,
+        }
+        self.all = self.of_partitions | self.of_the_stream | self.others
+
+    def _served(self):
+        return self.rng.choice([host for host in self.fleet.hosts if host.server])
+
+    def _worker(self):
+        return self.rng.choice(self.rng.choice(self.fleet.hosts).workers)
+
+    @contextmanager
+    def _writes_late(self, cable):
+        def hold(data):
+            if VALUE_MARK.encode() in data and len(data) % 3 == 0:
+                time.sleep(3 * TIMEOUT_S)
+
+        cable.hold = hold
+        # Writes go on while the first ones that were held arrive.
+        time.sleep(5 * TIMEOUT_S)
+        yield
+        cable.hold = None
+
+    @contextmanager
+    def _stream_lost(self):
+        with _killed(self.fleet.primary):
+            self.fleet.primary.snapshot.unlink(missing_ok=True)
+            yield
+
+    @contextmanager
+    def _rolled_back(self):
+        """One app server never sees the notices that are lost."""
+        with _cut(self.rng.choice(self.fleet.hosts).to_stream):
+            _command(self.fleet.primary, "SAVE")
+            yield
+            self.fleet.primary.kill()
+            self.fleet.primary.start()
+
+    @contextmanager
+    def _failed_over(self, demote):
+        """Open connections stay with the old primary, which either follows the new one or goes on taking writes."""
+        fleet, old, new = self.fleet, self.fleet.primary, self.fleet.spare
+        _command(new, "REPLICAOF", "127.0.0.1", old.port)
+        eventually(lambda: _command(new, "INFO", "replication")["master_link_status"] == "up", timeout_s=60)
+        _command(new, "REPLICAOF", "NO", "ONE")
+        fleet.primary, fleet.spare = new, old
+        for host in fleet.hosts:
+            host.to_stream.server = new
+        if demote:
+            _command(old, "REPLICAOF", "127.0.0.1", new.port)
+        # An app server that connects anew is on the other side of a split from the rest.
+        with _cut(self.rng.choice(fleet.hosts).to_stream):
+            time.sleep(TIMEOUT_S)
+        yield
+        _command(old, "REPLICAOF", "NO", "ONE")
+
+    @contextmanager
+    def _stream_full(self):
+        _command(self.fleet.primary, "CONFIG", "SET", "maxmemory", 1)
+        yield
+        self.audit()
+        _command(self.fleet.primary, "CONFIG", "SET", "maxmemory", 0)
+
+    @contextmanager
+    def _stopped_while_cut_off(self):
+        worker = self.rng.choice((host := self._served()).workers)
+        with _cut(host.to_stream):
+            yield
+            worker.stop()
+        worker.start()
+
+
+def _command(server, *words):
+    with redis.Redis("127.0.0.1", server.port, protocol=2) as client:
+        return client.execute_command(*words)
+
+
+@contextmanager
+def _killed(part):
+    part.kill()
+    yield
+    part.start()
+
+
+@contextmanager
+def _frozen(part):
+    part.freeze()
+    try:
+        yield
+    finally:
+        part.thaw()
+
+
+@contextmanager
+def _cut(cable):
+    cable.cut = True
+    yield
+    cable.cut = False
+
+
+@contextmanager
+def _filled(host):
+    with Cache(
+        memory="16MB", store=host.store, app="other", backends={"junk": {"address": host.server.address}}
+    ) as cache:
+        for size_bytes in (100, 400, 3100):
+            cache.backend("junk").set_many({(size_bytes, key): os.urandom(size_bytes) for key in range(3000)})
+    yield

@@ -1,0 +1,181 @@
+"""A worker that makes seeded random calls through the public API, and holds every value against the model."""
+
+import asyncio
+import inspect
+import json
+import os
+import random
+import signal
+import sys
+import threading
+import time
+import traceback
+from contextlib import suppress
+
+from robinhood import AsyncCache, Cache
+from tests.history.model import BACKENDS, LANES_PER_WORKER, ROWS, backend_of, open_model, tags_of, value_of
+
+WRITE_SHARE, CLEAR_SHARE, FAILURE_SHARE = 0.1, 0.0005, 0.03
+
+
+class BackendError(Exception):
+    pass
+
+
+async def result(call):
+    """One body of code drives both clients."""
+    return await call if inspect.isawaitable(call) else call
+
+
+class Lane:
+    def __init__(self, cache, model, role, number):
+        self.cache, self.model, self.role, self.number = cache, model, role, number
+        self.counters = model.lanes[number]
+        self.own, self.host = model.own[role["worker"]], model.host[role["host"]]
+        self.rng = random.Random(f"{role['seed']} {number} {self.counters.operations}")
+        self.rows = range(number, ROWS, role["lanes"])
+
+    async def run(self, goes_on):
+        # The last lane of this number may have been killed between changing a row and invalidating it.
+        if self.counters.writing:
+            await result(self.backend(self.counters.writing - 1).delete(self.counters.writing - 1))
+        while goes_on():
+            try:
+                await self.step()
+            except Exception:
+                self.violation(f"a call raised: {traceback.format_exc()}")
+
+    async def step(self):
+        pause, audit = self.model.pause, self.model.audit
+        await (self.write() if pause % 2 == 0 and self.rng.random() < WRITE_SHARE else self.read())
+        self.counters.operations += 1
+        self.counters.paused = pause
+        if self.counters.audited != audit and (self.number % LANES_PER_WORKER or await self.has_caught_up()):
+            self.counters.audited = audit
+        # A hit in the memory store neither waits nor lets another task run.
+        await result(self.pause(self.rng.random() * self.role["gap_s"]))
+
+    def backend(self, row):
+        return self.cache.backend(backend_of(row))
+
+    def pause(self, seconds):
+        return asyncio.sleep(seconds) if isinstance(self.cache, AsyncCache) else time.sleep(seconds)
+
+    def errors(self):
+        return sum(stats.errors for stats in self.cache.stats().values())
+
+    def violation(self, what):
+        self.counters.violations += 1
+        print(f"VIOLATION in {self.role['name']}: {what}", file=sys.stderr, flush=True)
+
+    def loader(self, select):
+        """Loads take a while after they have read the database, so that writes overtake them."""
+        delay_s, fails = self.rng.choice((0, 0, 0, 0.002, 0.02)), self.rng.random() < FAILURE_SHARE
+
+        def end(value):
+            if fails:
+                raise BackendError
+            return value
+
+        async def later(value):
+            await asyncio.sleep(delay_s)
+            return end(value)
+
+        def load(argument):
+            value = select(argument)
+            return later(value) if isinstance(self.cache, AsyncCache) else time.sleep(delay_s) or end(value)
+
+        return load
+
+    def select(self, row):
+        return value_of(row, self.model.versions[row])
+
+    def select_many(self, rows):
+        return {row: self.select(row) for row in rows}
+
+    async def read(self):
+        rows = list({int(ROWS * self.rng.random() ** 2) for _ in range(self.rng.choice((1, 1, 1, 6)))})
+        floors = {row: (self.own[row], self.host[row], self.model.fleet[row]) for row in rows}
+        errors = self.errors()
+        with suppress(BackendError):
+            for row, value in (await self.fetch(rows)).items():
+                own, host, fleet = floors[row]
+                # A worker that cannot reach its partition may share a load that began before another's delete.
+                floor = max(own, fleet, host if self.errors() == errors else 0)
+                if value != value_of(row, value[2]) or not floor <= value[2] <= self.model.versions[row]:
+                    self.violation(f"row {row} was read as {value[:3]}, with floors {own=} {host=} {fleet=}")
+
+    async def fetch(self, rows):
+        loads, row = self.rng.random() < 0.8, rows[0]
+        if len(rows) == 1:
+            load = self.loader(self.select) if loads else None
+            value = await result(self.backend(row).get(row, load, tags=tags_of))
+            return {} if value is None else {row: value}
+        queries = [
+            self.cache.backend(name).query(
+                [row for row in rows if backend_of(row) == name],
+                self.loader(self.select_many) if loads else None,
+                tags=tags_of,
+            )
+            for name in BACKENDS
+        ]
+        return {row: value for found in await result(self.cache.gather(*queries)) for row, value in found.items()}
+
+    async def write(self):
+        row = self.rows[int(len(self.rows) * self.rng.random() ** 3)]
+        backend, kind, errors = (
+            self.backend(row),
+            self.rng.choice(("delete", "set", "tag", "refill", "add")),
+            self.errors(),
+        )
+        if kind == "add":
+            await result(backend.add(row, self.select(row), tags=tags_of))
+            return
+        self.counters.writing = row + 1
+        self.model.versions[row] += kind != "refill"
+        if self.rng.random() < CLEAR_SHARE:
+            await result(backend.clear())
+        elif kind in ("set", "refill"):
+            await result(backend.set(row, self.select(row), tags=tags_of))
+        elif kind == "tag" and tags_of(row):
+            await result(self.cache.invalidate_tag(tags_of(row)[0]))
+        else:
+            await result(backend.delete(row))
+        self.own[row] = self.model.versions[row]
+        if self.errors() == errors:
+            self.host[row] = self.model.versions[row]
+        self.counters.writing = 0
+
+    async def has_caught_up(self):
+        """Whether the cache is in use and has nothing old. After a lost invalidation this stays false."""
+        errors = self.errors()
+        for name in BACKENDS:
+            rows = [row for row in range(ROWS) if backend_of(row) == name]
+            with suppress(BackendError):
+                if await result(
+                    self.cache.backend(name).get_many(rows, self.select_many, tags=tags_of)
+                ) == self.select_many(rows):
+                    continue
+            return False
+        return self.errors() == errors
+
+
+def main(role):
+    model, parent, stopping = open_model(role["model"]), os.getppid(), threading.Event()
+    signal.signal(signal.SIGTERM, lambda *_: stopping.set())
+    cache = (AsyncCache if role["asyncio"] else Cache)(**role["settings"])
+    first = role["worker"] * LANES_PER_WORKER
+    runs = [
+        Lane(cache, model, role, number).run(lambda: not stopping.is_set() and os.getppid() == parent)
+        for number in range(first, first + LANES_PER_WORKER)
+    ]
+
+    async def run_all():
+        await asyncio.gather(*(runs if role["asyncio"] else (asyncio.to_thread(asyncio.run, run) for run in runs)))
+        await result(cache.close())
+
+    asyncio.run(run_all())
+
+
+if __name__ == "__main__":
+    main(json.loads(sys.argv[1]))
