@@ -9,6 +9,7 @@ from robinhood._stores.protocol import PLACEHOLDER_S, Channel, Lines, ProtocolEr
 
 # memcached reads anything longer as a date.
 _MAX_EXPIRY_S = 30 * 86400
+_HOLD_ATTEMPTS = 4
 
 _OUTCOMES = {
     b"STORED": Outcome.STORED,
@@ -78,10 +79,13 @@ class Memcached:
 
     async def replace(self, channel: Channel, writes: Sequence[Write]) -> list[Outcome]:
         holding = [_command(b"add", Write(write.key, placeholder(), PLACEHOLDER_S), b" noreply") for write in writes]
-        present = _VersionedValues()
-        await channel.exchange(b"%bgets %b\r\n" % (b"".join(holding), b" ".join(w.key for w in writes)), present)
+        request = b"%bgets %b\r\n" % (b"".join(holding), b" ".join(write.key for write in writes))
+        # A key stays empty if the server has no room, or, seldom, after a delete between the two commands.
+        for _ in range(_HOLD_ATTEMPTS):
+            if len(await channel.exchange(request, present := _VersionedValues())) == len(writes):
+                break
         commands = {w.key: _command(b"cas", w, present.version(w.key)) for w in writes if w.key in present.result}
-        return await _store(channel, writes, commands)
+        return await _store(channel, writes, commands, otherwise=Outcome.FAILED)
 
     async def swap(self, channel: Channel, writes: Sequence[Write]) -> list[Outcome]:
         # The bytes are compared, not only the CAS number, which starts again from 1 when the server does.
@@ -94,7 +98,7 @@ class Memcached:
                 commands[write.key] = _command(b"add", write)
             elif write.key in present.result and present.result[write.key].startswith(write.expected):
                 commands[write.key] = _command(b"cas", write, present.version(write.key))
-        return await _store(channel, writes, commands)
+        return await _store(channel, writes, commands, otherwise=Outcome.CONFLICT)
 
     async def delete(self, channel: Channel, keys: Sequence[bytes]) -> None:
         lines = await channel.exchange(b"".join(b"delete %b\r\n" % key for key in keys), Lines(len(keys)))
@@ -115,11 +119,13 @@ def _command(verb: bytes, write: Write, more: bytes = b"") -> bytes:
     return b"%b %b 0 %d %d%b\r\n%b\r\n" % (verb, write.key, _expiry(write), len(data), more, data)
 
 
-async def _store(channel: Channel, writes: Sequence[Write], commands: dict[bytes, bytes]) -> list[Outcome]:
-    """A write that has no command is a conflict."""
+async def _store(
+    channel: Channel, writes: Sequence[Write], commands: dict[bytes, bytes], otherwise: Outcome
+) -> list[Outcome]:
+    """`otherwise` is the outcome of a write that has no command."""
     lines = await channel.exchange(b"".join(commands.values()), Lines(len(commands))) if commands else []
     for line in lines:
         if line not in _OUTCOMES and not line.startswith(b"SERVER_ERROR"):
             raise ProtocolError(f"unexpected reply {line[:80]!r}")
     outcomes = {key: _OUTCOMES.get(line, Outcome.FAILED) for key, line in zip(commands, lines, strict=True)}
-    return [outcomes.get(write.key, Outcome.CONFLICT) for write in writes]
+    return [outcomes.get(write.key, otherwise) for write in writes]

@@ -140,7 +140,10 @@ class Redis:
             if present
         ]
         outcomes = dict(zip((swap.key for swap in swaps), await self.swap(channel, swaps), strict=True))
-        return [outcomes.get(write.key, Outcome.CONFLICT) for write in writes]
+        return [
+            outcomes.get(write.key, Outcome.CONFLICT if error is None else Outcome.FAILED)
+            for write, error in zip(writes, answers[::2], strict=True)
+        ]
 
     async def swap(self, channel: Channel, writes: Sequence[Write]) -> list[Outcome]:
         largest_bytes = math.inf

@@ -9,6 +9,7 @@ import socket
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from time import monotonic
 from typing import TYPE_CHECKING, Any, TypeVar
+from weakref import WeakValueDictionary
 
 from msgspec.structs import replace
 
@@ -28,12 +29,17 @@ _Asked = tuple[socket.socket | None, bytes, Reply[Found], float]
 _Store = Callable[[Sequence[Write]], Awaitable[list[Outcome]]]
 
 # A `set` starts again when another write to its key gets in between its two steps, up to this often.
-_MAX_CONFLICTS = 64
+_MAX_CONFLICTS = 1000
+
+
+class _Race:
+    is_won = False
 
 
 class _ServerPartition:
     def __init__(self, dialect: Dialect, channel: Channel, breaker: Breaker) -> None:
         self._dialect, self._channel, self.breaker = dialect, channel, breaker
+        self._races: WeakValueDictionary[bytes, _Race] = WeakValueDictionary()
         self._no_room = NoRoomLog(f"the cache server at {breaker.address}")
 
     async def set(self, writes: Sequence[Write]) -> list[Outcome]:
@@ -58,15 +64,24 @@ class _ServerPartition:
         self.breaker.trip(None, keys)
 
     async def _replace(self, writes: Sequence[Write]) -> list[Outcome]:
+        """Of this process's sets that race for a key, one winning is enough: the others count as just before it."""
         outcomes: dict[bytes, Outcome] = {}
+        races = {write.key: self._join_race(write.key) for write in writes}
         left = writes
         for _ in range(_MAX_CONFLICTS):
             for write, outcome in zip(left, await self._dialect.replace(self._channel, left), strict=True):
-                if outcome is not Outcome.CONFLICT:
-                    outcomes[write.key] = outcome
+                race = races[write.key]
+                race.is_won |= outcome is Outcome.STORED
+                if outcome is not Outcome.CONFLICT or race.is_won:
+                    outcomes[write.key] = Outcome.STORED if outcome is Outcome.CONFLICT else outcome
             if not (left := [write for write in left if write.key not in outcomes]):
                 break
         return [outcomes.get(write.key, Outcome.FAILED) for write in writes]
+
+    def _join_race(self, key: bytes) -> _Race:
+        if (race := self._races.get(key)) is None or race.is_won:
+            race = self._races[key] = _Race()
+        return race
 
     async def _swap(self, writes: Sequence[Write]) -> list[Outcome]:
         holds = {w.key: Write(w.key, placeholder(), PLACEHOLDER_S) for w in writes if w.fenced and w.expected is None}

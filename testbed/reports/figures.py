@@ -81,7 +81,7 @@ def legend(figure: Figure, handles: Mapping[str, Artist]) -> None:
     """One legend under all panels."""
     if handles:
         labels = [short(label) for label in handles]
-        columns = max(1, min(len(labels), 130 // (max(map(len, labels)) + 7)))
+        columns = max(1, min(len(labels), 130 // (max(map(len, labels)) + 10)))
         figure.legend(list(handles.values()), labels, loc="outside lower center", ncols=columns)
 
 

@@ -90,3 +90,22 @@ def test_only_bookkeeping_is_in_memcacheds_smallest_size_class(open_cache):
         backend = open_cache(at=[server]).backend("a")
         backend.get_many(range(500), lambda keys: {}), backend.set_many(dict.fromkeys("abc"), tags="t")
         assert admin.stats("slabs")[b"1:used_chunks"] == 1
+
+
+@pytest.mark.parametrize("store", ["memcached", "redis"])
+def test_a_lease_that_arrives_after_a_delete_lets_nobody_share_its_load(open_cache, store, shared_servers, threads):
+    cable, released, old = Cable(shared_servers[store][0]), threading.Event(), Loader("old", gated=True)
+    backend = open_cache(at=[cable], client={"timeout": "300ms"}).backend("a")
+    eventually(lambda: backend.set("probe", 1))
+    cable.hold = lambda data: b"\r\n\x01\x40" in data and released.wait(60)
+    overtaken = threads.submit(backend.get, "k", old)
+    old.wait_until_called()
+    eventually(lambda: backend.set("probe", 1))
+    backend.delete("k")
+    answered = cable.answers
+    released.set()
+    eventually(lambda: cable.answers > answered)
+    assert threads.submit(backend.get, "k", Loader("new")).result(20) == "new"
+    old.open()
+    assert (overtaken.result(), backend.get("k") != "old") == ("old", True)
+    cable.close()

@@ -1,6 +1,8 @@
 """What goes wrong during a run. Each fault is a context manager, inside which the part is out of order."""
 
 import os
+import random
+import threading
 import time
 from contextlib import contextmanager
 
@@ -8,13 +10,15 @@ import redis
 
 from robinhood import Cache
 from tests.history.fleet import TIMEOUT_S
-from tests.history.model import VALUE_MARK
+from tests.history.model import SET_MARK
 from tests.support.waiting import eventually
 
 
 class Faults:
     def __init__(self, fleet, rng, audit):
         self.fleet, self.rng, self.audit = fleet, rng, audit
+        # What a fault has left to do once the app servers have caught up.
+        self.after_audit = None
         self.of_partitions = {
             "kill a partition": lambda: _killed(self._served().server),
             "freeze a partition": lambda: _frozen(self._served().server),
@@ -47,15 +51,20 @@ class Faults:
 
     @contextmanager
     def _writes_late(self, cable):
+        """Sets arrive only after the app servers have caught up without them. Other requests are just late."""
+        released, rng = threading.Event(), random.Random(self.rng.random())
+
         def hold(data):
-            if VALUE_MARK.encode() in data and len(data) % 3 == 0:
-                time.sleep(3 * TIMEOUT_S)
+            if SET_MARK.encode() in data:
+                released.wait(60)
+            elif rng.random() < 0.005:
+                time.sleep(2 * TIMEOUT_S)
 
         cable.hold = hold
-        # Writes go on while the first ones that were held arrive.
         time.sleep(5 * TIMEOUT_S)
-        yield
         cable.hold = None
+        yield
+        self.after_audit = lambda: (released.set(), time.sleep(TIMEOUT_S), self.audit())
 
     @contextmanager
     def _stream_lost(self):

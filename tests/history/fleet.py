@@ -51,7 +51,7 @@ class Fleet:
     def __init__(self, folder, stack, seed, gap_s):
         self.folder, self.model = folder, open_model(folder / "model")
         self.primary, self.spare = (stack.enter_context(self._stream_server(name)) for name in ("one", "two"))
-        evicting = "--maxmemory", "8mb", "--maxmemory-policy", "allkeys-lru"
+        evicting = "--maxmemory", "8mb", "--maxmemory-policy", "volatile-lru" if seed % 2 else "allkeys-lru"
         self.hosts = [
             Host(stack, "memcached", servers.memcached("-m", 16), self.primary, ["threads", "asyncio"]),
             Host(stack, "redis", servers.redis(*evicting), self.primary, ["threads", "asyncio"]),

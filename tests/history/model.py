@@ -17,8 +17,8 @@ from tests.support.mapped import open_mapped
 BACKENDS = ("lasting", "expiring")
 ROWS, TAGS = 400, 40
 MAX_HOSTS, MAX_WORKERS, LANES_PER_WORKER = 4, 8, 2
-# Every value has this in it, by which a cable knows a write.
-VALUE_MARK = "row-value"
+# Most values that are set, and not loaded, have this in them, by which a cable knows such a write.
+SET_MARK = "by-a-set"
 
 _Rows = ctypes.c_int64 * ROWS
 
@@ -46,8 +46,8 @@ def open_model(path):
     return open_mapped(Model, path)
 
 
-def value_of(row, version):
-    return VALUE_MARK, row, version, bytes([row % 256]) * (20, 300, 3000)[(row + version) % 3]
+def value_of(row, version, mark=""):
+    return mark, row, version, bytes([row % 256]) * (20, 300, 3000)[(row + version) % 3]
 
 
 def backend_of(row):

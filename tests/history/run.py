@@ -60,6 +60,9 @@ class Run:
                 self.model.pause |= 1
             self.done.update(names)
             self.audit()
+            if last_step := self.faults.after_audit:
+                self.faults.after_audit = None
+                last_step()
 
     def audit(self):
         """With writes paused, wait until every app server has caught up. From then on no old value is excused."""

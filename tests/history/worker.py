@@ -13,9 +13,12 @@ import traceback
 from contextlib import suppress
 
 from robinhood import AsyncCache, Cache
-from tests.history.model import BACKENDS, LANES_PER_WORKER, ROWS, backend_of, open_model, tags_of, value_of
+from tests.history.model import BACKENDS, LANES_PER_WORKER, ROWS, SET_MARK, backend_of, open_model, tags_of, value_of
 
 WRITE_SHARE, CLEAR_SHARE, FAILURE_SHARE = 0.1, 0.0005, 0.03
+# Seconds, and their weights. The longest outlasts a timeout and the repair after it.
+LOAD_TIMES = (0, 0.002, 0.02, 0.6), (60, 20, 20, 0.3)
+WRITES = ("delete", "set", "set_many", "tag", "refill", "add", "touch")
 
 
 class BackendError(Exception):
@@ -70,7 +73,7 @@ class Lane:
 
     def loader(self, select):
         """Loads take a while after they have read the database, so that writes overtake them."""
-        delay_s, fails = self.rng.choice((0, 0, 0, 0.002, 0.02)), self.rng.random() < FAILURE_SHARE
+        delay_s, fails = self.rng.choices(*LOAD_TIMES)[0], self.rng.random() < FAILURE_SHARE
 
         def end(value):
             if fails:
@@ -102,7 +105,7 @@ class Lane:
                 own, host, fleet = floors[row]
                 # A worker that cannot reach its partition may share a load that began before another's delete.
                 floor = max(own, fleet, host if self.errors() == errors else 0)
-                if value != value_of(row, value[2]) or not floor <= value[2] <= self.model.versions[row]:
+                if value != value_of(row, value[2], value[0]) or not floor <= value[2] <= self.model.versions[row]:
                     self.violation(f"row {row} was read as {value[:3]}, with floors {own=} {host=} {fleet=}")
 
     async def fetch(self, rows):
@@ -125,18 +128,27 @@ class Lane:
         row = self.rows[int(len(self.rows) * self.rng.random() ** 3)]
         backend, kind, errors = (
             self.backend(row),
-            self.rng.choice(("delete", "set", "tag", "refill", "add")),
+            self.rng.choice(WRITES),
             self.errors(),
         )
         if kind == "add":
             await result(backend.add(row, self.select(row), tags=tags_of))
+            return
+        if kind == "touch":
+            # Any row, so that it races with that row's writer. It must never bring a value back.
+            row = int(ROWS * self.rng.random() ** 3)
+            await result(self.backend(row).touch(row))
             return
         self.counters.writing = row + 1
         self.model.versions[row] += kind != "refill"
         if self.rng.random() < CLEAR_SHARE:
             await result(backend.clear())
         elif kind in ("set", "refill"):
-            await result(backend.set(row, self.select(row), tags=tags_of))
+            value = value_of(row, self.model.versions[row], SET_MARK * (kind == "set"))
+            await result(backend.set(row, value, tags=tags_of))
+        elif kind == "set_many":
+            others = [each for each in self.rng.sample(self.rows, 3) if backend_of(each) == backend_of(row)]
+            await result(backend.set_many(self.select_many([row, *others]), tags=tags_of))
         elif kind == "tag" and tags_of(row):
             await result(self.cache.invalidate_tag(tags_of(row)[0]))
         else:
@@ -148,16 +160,17 @@ class Lane:
 
     async def has_caught_up(self):
         """Whether the cache is in use and has nothing old. After a lost invalidation this stays false."""
-        errors = self.errors()
+        errors, hits = self.errors(), 0
         for name in BACKENDS:
-            rows = [row for row in range(ROWS) if backend_of(row) == name]
-            with suppress(BackendError):
-                if await result(
-                    self.cache.backend(name).get_many(rows, self.select_many, tags=tags_of)
-                ) == self.select_many(rows):
-                    continue
-            return False
-        return self.errors() == errors
+            backend, rows = self.cache.backend(name), [row for row in range(ROWS) if backend_of(row) == name]
+            hits += len(await result(backend.get_many(rows, tags=tags_of)))
+            try:
+                found = await result(backend.get_many(rows, self.select_many, tags=tags_of))
+            except BackendError:  # Of another lane's load, which this one has shared.
+                return False
+            if any(found[row][2] != self.model.versions[row] for row in rows):
+                return False
+        return self.errors() == errors and hits > ROWS / 2
 
 
 def main(role):

@@ -33,6 +33,8 @@ class Flight:
         # Once it has landed: each value as a payload, from which every waiter makes its own copy, or None for a value
         # that nobody else may have. With neither these nor an error, the load was interrupted.
         self.results: dict[bytes, Payload | None] | None = None
+        # Names whose lease seemed to fail. It may yet arrive, after a delete that this load has not seen.
+        self.disowned: set[bytes] = set()
         self.error: Exception | None = None
         self.waiters: list[object] = []
         self._awaiting: list[Flight] = []

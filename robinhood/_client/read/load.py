@@ -64,6 +64,7 @@ class Load:
             del self._held[name]
             if outcome is Outcome.FAILED:
                 refused.append(name)
+                self.flight.disowned.add(name)
         backend.counters.errors += bool(refused)
         return refused
 

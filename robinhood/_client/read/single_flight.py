@@ -100,7 +100,7 @@ class _SingleFlight:
             elif lease is None or not is_live(lease, self._backend.context.lease_s):
                 free.append(name)
             elif flight := local_flight(lease):
-                awaited.setdefault(flight, []).append(name)
+                (free if name in flight.disowned else awaited.setdefault(flight, [])).append(name)
             elif self._first_tokens.setdefault(name, lease.token) == lease.token:
                 elsewhere = True
             else:

@@ -17,7 +17,7 @@ from robinhood._client.backend.partitions import Partitions
 from robinhood._client.backend.state import BackendState
 from robinhood._client.write import notices
 from robinhood._client.write.notices import Notice, PartitionKeys
-from robinhood._client.write.stream import RETRY_S, Fate, Stream
+from robinhood._client.write.stream import RETRY_S, Fate, Mark, Stream
 from robinhood._clock import now
 from robinhood._config import layout
 from robinhood._daemon import start_daemon
@@ -26,7 +26,7 @@ from robinhood._stores.base import Partition, Write, fetch, run_sync
 # The backends that a cache has at this moment.
 Backends = Callable[[], Iterable[BackendState]]
 
-_Records = Sequence[tuple[bytes, Notice]]
+_Records = Sequence[tuple[Mark, Notice]]
 
 _BATCH, _COMPARED_AT_ONCE = 1000, 50
 # Partitions that no notice concerns have their checkpoints moved on this often.
@@ -43,7 +43,9 @@ class Follower:
     ) -> None:
         self._config, self._codec, self._stream = context.config, context.codec, Stream(context.config)
         self._partitions, self._backends, self._publish = partitions, backends, publish
-        self._position: bytes | None = None
+        self._position: Mark | None = None
+        # Whether the fleet has been told of a rollback since this follower last had its place.
+        self._has_told = False
         self._swept_s = -math.inf
         self._stopping = threading.Event()
         # Set once the partitions have first caught up, or Redis has turned out to be out of reach.
@@ -80,30 +82,31 @@ class Follower:
             self._position = None
             return
         position = records[-1][0] if records else self._position
-        await self._apply(records, position)
-        self._position = position
+        await self._apply(records, position.id)
+        self._position, self._has_told = position, False
         if len(records) < _BATCH:
             self.settled.set()
 
-    async def _find_position(self) -> bytes:
+    async def _find_position(self) -> Mark:
         """Drop each partition that cannot catch up, and return the earliest checkpoint."""
         positions = [head := self._stream.head()]
         for name, partition in self._partitions.blocking.copy().items():
             keys = PartitionKeys(self._config.app, name)
             checkpoint = (await fetch(partition, [keys.checkpoint]) or {}).get(keys.checkpoint, b"")
-            if _match_id(checkpoint) and self._is_kept(self._stream.fate(checkpoint)):
-                positions.append(checkpoint)
+            if _match_id(checkpoint) and self._is_kept(self._stream.fate(Mark(checkpoint))):
+                positions.append(Mark(checkpoint))
                 continue
             if checkpoint:
                 _log.warning("dropping the entries of partition %r, which has missed invalidations", name)
             if await partition.delete(self._generation_keys(name)):
-                await partition.set([Write(keys.checkpoint, head, math.inf, pinned=True)])
-        return min(positions, key=_order)
+                await partition.set([Write(keys.checkpoint, head.id, math.inf, pinned=True)])
+        return min(positions, key=lambda mark: _order(mark.id))
 
     def _is_kept(self, fate: Fate) -> bool:
-        if fate is Fate.ROLLED_BACK:
+        if fate is Fate.ROLLED_BACK and not self._has_told:
             # An app server that had yet to read the lost notices cannot know of them.
             self._publish(notices.EVERYTHING)
+            self._has_told = True
         return fate is Fate.KEPT
 
     async def _keep_bookkeeping_in_use(self) -> None:
@@ -116,12 +119,12 @@ class Follower:
 
     async def _apply(self, records: _Records, position: bytes) -> None:
         partitions = self._partitions.blocking.copy()
-        concerned: dict[str, list[tuple[bytes, Notice]]] = {}
+        concerned: dict[str, list[tuple[Mark, Notice]]] = {}
         if monotonic() - self._swept_s > _SWEEP_S:
             self._swept_s, concerned = monotonic(), {name: [] for name in partitions}
-        for id_, notice in records:
+        for mark, notice in records:
             for name in partitions if notice.backend is None else [layout.partition_name(self._config, notice.backend)]:
-                concerned.setdefault(name, []).append((id_, notice))
+                concerned.setdefault(name, []).append((mark, notice))
         for backend in self._backends():
             for _, notice in concerned.get(backend.partition_name, ()):
                 backend.forget_loads(backend.generation_keys if notice.everything else notice.keys)
@@ -134,7 +137,7 @@ class Follower:
         found = answer or {}
         # Another worker of this app server may have been here first.
         checkpoint = _order(found.get(keys.checkpoint, b""))
-        new = [n for id_, n in records if _order(id_) > checkpoint and found.get(keys.identity) not in n.done_in]
+        new = [n for at, n in records if _order(at.id) > checkpoint and found.get(keys.identity) not in n.done_in]
         stale = await self._stale_keys(name, partition, new)
         if keys.unsent in found:
             self._publish(notices.EVERYTHING)

@@ -7,7 +7,7 @@ import threading
 from robinhood._client.runtime.base import Signal
 from robinhood._client.write import notices
 from robinhood._client.write.notices import Notice
-from robinhood._client.write.stream import RETRY_S, Fate, Stream
+from robinhood._client.write.stream import RETRY_S, Fate, Mark, Stream
 from robinhood._daemon import start_daemon
 
 # Beyond this, the notices that are waiting become a single one that drops everything.
@@ -23,7 +23,7 @@ _log = logging.getLogger("robinhood.client")
 class Publisher:
     def __init__(self, stream: Stream) -> None:
         self._stream = stream
-        self._last_id: bytes | None = None
+        self._last: Mark | None = None
         self._lock = threading.Lock()
         self._unsent: list[Notice] = []
         self._unsent_keys = 0
@@ -53,7 +53,7 @@ class Publisher:
     def _run(self) -> None:
         pid, last = os.getpid(), False
         while not last:
-            self._wake.wait(None if self._last_id is None else _CHECK_S)
+            self._wake.wait(None if self._last is None else _CHECK_S)
             self._wake.clear()
             last = self._stopping.is_set()
             if os.getpid() != pid:
@@ -68,7 +68,7 @@ class Publisher:
             sending, self._unsent, self._unsent_keys = self._unsent, [], 0
             attempt, self._next_attempt = self._next_attempt, Signal()
         try:
-            if self._last_id is not None and not sending:
+            if self._last is not None and not sending:
                 self._send(sending)
             while sending:
                 self._send(sending)
@@ -87,9 +87,9 @@ class Publisher:
         """Send the first of them, and see to it that the last one sent before has not been lost."""
         # A small first step after a failure, so that retrying costs little.
         count = _BATCH if self.connected else 1
-        new_id, fate = self._stream.add(sending[:count], self._last_id)
+        mark, fate = self._stream.add(sending[:count], self._last)
         del sending[:count]
-        self._last_id, self.connected = new_id or (self._last_id if fate is Fate.KEPT else None), True
+        self._last, self.connected = mark or (self._last if fate is Fate.KEPT else None), True
         if fate is Fate.ROLLED_BACK:
             _log.warning("Redis has lost invalidations that it had taken, so all app servers drop their entries")
             sending.append(notices.EVERYTHING)

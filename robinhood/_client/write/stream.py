@@ -6,11 +6,14 @@ written or read one of them can tell, so they have to tell the others.
 """
 
 import logging
+import os
+import re
 from collections.abc import Sequence
 from enum import Enum
+from itertools import chain
 from time import monotonic
-from typing import Any
-from urllib.parse import unquote, urlsplit
+from typing import Any, NamedTuple
+from urllib.parse import urlsplit
 
 from redis import OutOfMemoryError, Redis, RedisError
 from redis.backoff import NoBackoff
@@ -27,15 +30,23 @@ RETRY_S = 0.05
 # So a connection is used only for this long; for longer with TLS, whose handshakes cost Redis far more.
 RECONNECT_S, _TLS_FACTOR = 2.0, 5
 
-_FIELD = b"notice"
+_FIELD, _NONCE = b"notice", b"nonce"
 # A full Redis refuses XADD, but not once a script has made another write. The stream is then kept this short.
 _FEWEST_NOTICES = 16
 _ADD_WHEN_FULL = """
 redis.call('XTRIM', KEYS[1], 'MAXLEN', ARGV[1] - 1)
-return redis.call('XADD', KEYS[1], '*', ARGV[2], ARGV[3])
+return redis.call('XADD', KEYS[1], '*', unpack(ARGV, 2))
 """
 
 _log = logging.getLogger("robinhood.client")
+
+
+class Mark(NamedTuple):
+    """A notice's place in the stream. Ids are times, so two servers can give the same id to different notices."""
+
+    id: bytes
+    # None if it is not known.
+    nonce: bytes | None = None
 
 
 class Fate(Enum):
@@ -51,10 +62,10 @@ class Stream:
     """Its methods raise `RedisError` or `OSError`, after which `reconnect` must be called."""
 
     def __init__(self, config: Config) -> None:
-        self._url, self._backlog = config.invalidation.redis or "", config.invalidation.backlog
+        url, self._backlog = config.invalidation.redis or "", config.invalidation.backlog
         self._name = notices.stream_name(config.app)
-        self._client = _new_client(self._url, config.client.timeout_s)
-        self._lifetime_s = RECONNECT_S * (_TLS_FACTOR if self._url.startswith("rediss:") else 1)
+        self._client = _new_client(url, config.client.timeout_s)
+        self._lifetime_s = RECONNECT_S * (_TLS_FACTOR if url.startswith("rediss:") else 1)
         self._connected_s = monotonic()
         self._was_full = False
 
@@ -65,65 +76,72 @@ class Stream:
 
     def describe(self, error: Exception) -> str:
         """For the log. A server that does not know AUTH repeats its arguments."""
-        password = unquote(urlsplit(self._url).password or "")
-        return str(error).replace(password, "***") if password else str(error)
+        return re.sub(r"(?is)(unknown command\W+(AUTH|HELLO)\W).*", r"\1", str(error))
 
-    def add(self, batch: Sequence[Notice], after: bytes | None = None) -> tuple[bytes | None, Fate]:
-        """Returns the id of the last of `batch`, and the fate of the notice `after`."""
+    def add(self, batch: Sequence[Notice], after: Mark | None = None) -> tuple[Mark | None, Fate]:
+        """Returns the place of the last of `batch`, and the fate of the notice `after`."""
+        messages: list[Any] = [{_FIELD: notices.encode(notice), _NONCE: os.urandom(8)} for notice in batch]
         pipeline = self._pipeline()
-        pipeline.xrevrange(self._name, after or "0-1", count=1)
-        for notice in batch:
-            pipeline.xadd(self._name, {_FIELD: notices.encode(notice)}, maxlen=self._backlog, approximate=False)
+        pipeline.xrevrange(self._name, after.id if after else "0-1", count=1)
+        for message in messages:
+            pipeline.xadd(self._name, message, maxlen=self._backlog, approximate=False)
         newest, *ids = pipeline.execute(raise_on_error=False)
         for answer in (newest, *ids):
             if isinstance(answer, RedisError) and not isinstance(answer, OutOfMemoryError):
                 raise answer
-        for notice, answer in zip(batch, ids.copy(), strict=True):
+        marks = [Mark(id_, each[_NONCE]) for each, id_ in zip(messages, ids, strict=True) if isinstance(id_, bytes)]
+        for message, answer in zip(messages, ids, strict=True):
             if isinstance(answer, OutOfMemoryError):
-                ids.append(self._add_when_full(notice))
-        return ids[-1] if ids else None, _fate(after, newest)
+                marks.append(Mark(self._add_when_full(message), message[_NONCE]))
+        return marks[-1] if marks else None, _fate(after, newest)
 
-    def read(self, after: bytes, count: int, wait: bool) -> tuple[list[tuple[bytes, Notice]], Fate]:
-        """The notices that follow `after`, with their ids, and its own fate."""
+    def read(self, after: Mark, count: int, wait: bool) -> tuple[list[tuple[Mark, Notice]], Fate]:
+        """The notices that follow `after`, with their places, and its own fate."""
         pipeline = self._pipeline()
-        pipeline.xread({self._name: after}, count=count, block=round(BLOCK_S * 1000) if wait else None)
-        pipeline.xrevrange(self._name, after, count=1)
+        pipeline.xread({self._name: after.id}, count=count, block=round(BLOCK_S * 1000) if wait else None)
+        pipeline.xrevrange(self._name, after.id, count=1)
         streams, newest = pipeline.execute()
         records = streams[0][1] if streams else []
-        return [(id_, notices.decode(fields.get(_FIELD, b""))) for id_, fields in records], _fate(after, newest)
+        return [(_mark(each), notices.decode(each[1].get(_FIELD, b""))) for each in records], _fate(after, newest)
 
-    def fate(self, id_: bytes) -> Fate:
-        return self.add([], id_)[1]
+    def fate(self, mark: Mark) -> Fate:
+        return self.add([], mark)[1]
 
-    def head(self) -> bytes:
-        """The newest id. An empty stream gets a notice about nothing, by whose loss a later restart of Redis shows."""
+    def head(self) -> Mark:
+        """The newest. An empty stream gets a notice about nothing, by whose loss a later restart of Redis shows."""
         newest: Any = self._client.xrevrange(self._name, count=1)
-        return (newest[0][0] if newest else self.add([Notice()])[0]) or b""
+        head = _mark(newest[0]) if newest else self.add([Notice()])[0]
+        assert head is not None
+        return head
 
     def _pipeline(self) -> Any:
         if monotonic() - self._connected_s > self._lifetime_s:
             self.reconnect()
         return self._client.pipeline(transaction=False)
 
-    def _add_when_full(self, notice: Notice) -> Any:
+    def _add_when_full(self, message: Any) -> Any:
         if not self._was_full:
             self._was_full = True
             _log.warning("the invalidation Redis is full, so its stream is cut short; raise its maxmemory")
-        data = notices.encode(notice)
         while True:
             try:
-                return self._client.xadd(self._name, {_FIELD: data}, maxlen=self._backlog, approximate=False)
+                return self._client.xadd(self._name, message, maxlen=self._backlog, approximate=False)
             except OutOfMemoryError:
                 length: Any = self._client.xlen(self._name)
             if length <= _FEWEST_NOTICES:
-                return self._client.eval(_ADD_WHEN_FULL, 1, self._name, _FEWEST_NOTICES, _FIELD, data)
+                return self._client.eval(_ADD_WHEN_FULL, 1, self._name, _FEWEST_NOTICES, *chain(*message.items()))
             self._client.xtrim(self._name, max(length // 2, _FEWEST_NOTICES), approximate=False)
 
 
-def _fate(id_: bytes | None, newest_up_to_it: Sequence[Any]) -> Fate:
-    if not newest_up_to_it or id_ is None:
+def _mark(record: Any) -> Mark:
+    return Mark(record[0], record[1].get(_NONCE, b""))
+
+
+def _fate(mark: Mark | None, newest_up_to_it: Sequence[Any]) -> Fate:
+    if not newest_up_to_it or mark is None:
         return Fate.GONE
-    return Fate.KEPT if newest_up_to_it[0][0] == id_ else Fate.ROLLED_BACK
+    found = _mark(newest_up_to_it[0])
+    return Fate.KEPT if found.id == mark.id and mark.nonce in (None, found.nonce) else Fate.ROLLED_BACK
 
 
 def _new_client(url: str, timeout_s: float) -> Redis:

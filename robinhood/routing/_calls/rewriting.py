@@ -18,6 +18,7 @@ from robinhood.routing._replica import Replica
 # httpx hands a request's extensions on to the request that follows its redirect.
 _REDIRECT = "robinhood.redirect"
 _SECURE = ("https", "wss")
+_PORTS = {"https": 443}
 
 
 class _Redirect(NamedTuple):
@@ -95,11 +96,12 @@ class Rewriter:
         if location.scheme and not location.host:
             location = location.copy_with(host=sent.host)
         target = sent.join(location) if location.is_relative_url else location
-        same_place = (target.host, target.port) == (sent.host, sent.port)
+        # httpx leaves out a scheme's default port, so `http://host:443` has one where `https://host` has none.
+        same_place = target.host == sent.host and target.port in (sent.port, sent.port or _PORTS.get(sent.scheme))
         # A server behind a proxy that ends TLS believes that it speaks http, and says so.
         stays_secure = sent.scheme == "https" if same_place else self._secure and target.host in self._components
         if stays_secure and target.scheme == "http":
-            target = target.copy_with(scheme="https")
+            target = httpx.URL(str(target.copy_with(scheme="https")))
         # These are the redirects across which httpx keeps `Authorization`.
         if not (same_place and (target.scheme == sent.scheme or (target.scheme == "https" and sent.port is None))):
             if target != httpx.URL(response.headers["Location"]):

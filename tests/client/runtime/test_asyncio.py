@@ -107,3 +107,11 @@ def test_a_thousand_tasks_share_a_connection(cache, backend):
         return await asyncio.gather(*(backend.get(key, never) for key in range(1000)))
 
     assert asyncio.run(main()) == [str(key) * 100 for key in range(1000)]
+
+
+def test_sets_that_race_for_a_key_all_succeed(cache, backend):
+    async def main():
+        return await asyncio.gather(*(backend.set("k", value) for value in range(1500))), await backend.get("k")
+
+    stored, value = asyncio.run(main())
+    assert (all(stored), value in range(1500), cache.stats()["a"].errors) == (True, True, 0)

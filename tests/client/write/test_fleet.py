@@ -184,7 +184,7 @@ class TestRedisInTrouble:
         sender.backend("a").delete("deleted")
         if witness == "a reader":
             newest = stream.admin.xrevrange(notices.stream_name(sender._core.config.app), count=1)[0][0]
-            eventually(lambda: reader._core.fleet._running[1]._position == newest)
+            eventually(lambda: reader._core.fleet._running[1]._position.id == newest)
             sender.close()
         stream.kill(), stream.start()
         cable.cut = False
@@ -212,3 +212,26 @@ class TestRedisInTrouble:
         for batch in range(40):
             here.backend("a").delete_many([f"{batch} {key}" for key in range(1000)])
         assert (has_followed(here, there), caplog.text.count("Redis is full")) == (True, 1)
+
+    def test_another_notice_under_the_id_of_a_lost_one_does_not_hide_the_loss(self, app_server, stream, cable):
+        sender, there = app_server(0, cable), app_server(1)
+        name, follower = notices.stream_name(sender._core.config.app), there._core.fleet._running[1]
+        fill(there), has_followed(sender, there), follower.stop()
+        sender.backend("a").delete("deleted")
+        cable.cut = True
+        records = stream.admin.xrange(name)
+        stream.admin.delete(name)
+        for id_, fields in [*records[:-1], (records[-1][0], {"notice": notices.encode(notices.Notice())})]:
+            stream.admin.xadd(name, fields, id_)
+        cable.cut = False
+        restarted = app_server(1)
+        eventually(lambda: "deleted" not in held(restarted))
+
+
+@pytest.mark.parametrize("url", ["redis://:{password}@{address}", "redis://{address}?password={password}"])
+def test_a_password_that_redis_repeats_is_not_logged(url, caplog):
+    with servers.redis("--rename-command", "AUTH", "") as server:
+        invalidation = {"redis": url.format(password="hunter2" * 30, address=server.address)}
+        with Cache(memory="8MB", invalidation=invalidation) as cache:
+            cache.backend("a").delete(1)
+    assert ("AUTH" in caplog.text, "hunter2" in caplog.text) == (True, False)
