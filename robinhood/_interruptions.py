@@ -6,15 +6,13 @@ A signal handler raises in whatever code it interrupts, and may raise any class:
 
 import inspect
 import signal
-from collections.abc import Callable
+from dis import opmap
 from itertools import pairwise
 from traceback import walk_tb
 from types import CodeType, FrameType
-from typing import Any, TypeVar
+from typing import Any
 
-T = TypeVar("T")
-
-_USUAL_ORIGINS = ("builtins", "pickle", "_pickle", "msgspec", "struct", "zlib")
+_RAISE = bytes([opmap["RAISE_VARARGS"]])
 
 
 def raise_if_interruption(error: BaseException) -> None:
@@ -24,28 +22,21 @@ def raise_if_interruption(error: BaseException) -> None:
 
 
 def is_interruption(error: BaseException) -> bool:
-    if not isinstance(error, Exception):
+    if not isinstance(error, Exception) or _was_injected(error):
         return True
     frames = [frame for frame, _ in walk_tb(error.__traceback__)]
     # A handler can hide from one test by deleting its arguments, and from the other by uninstalling itself.
     return any(map(_was_given, frames[1:], frames)) or not _handlers().isdisjoint(frame.f_code for frame in frames[1:])
 
 
-def raise_unless_repeatable(error: Exception, step: Callable[[T], object], argument: T) -> None:
-    """The same, for an `error` of `step(argument)`, which can safely be run again.
-
-    This also catches an exception that another thread has injected, which leaves no trace but does not happen twice.
-    """
-    raise_if_interruption(error)
-    if type(error).__module__.partition(".")[0] in _USUAL_ORIGINS:
-        return
-    try:
-        step(argument)
-    except Exception as again:
-        raise_if_interruption(again)
-        if type(again) is type(error) or type(again).__module__.partition(".")[0] not in _USUAL_ORIGINS:
-            return
-    raise error
+def _was_injected(error: Exception) -> bool:
+    """Another thread, or gevent, throws in a bare class. No `raise` statement is behind it, and it has no message."""
+    last = error.__traceback__
+    if last is None or error.args or (type(error).__module__ == "builtins" and type(error) is not TimeoutError):
+        return False
+    while last.tb_next is not None:
+        last = last.tb_next
+    return last.tb_frame.f_code.co_code[last.tb_lasti : last.tb_lasti + 1] != _RAISE
 
 
 def _was_given(frame: FrameType, caller: FrameType) -> bool:

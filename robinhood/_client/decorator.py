@@ -106,6 +106,8 @@ def attach_invalidate(function: Callable[..., Any], wrapper: Callable[..., Any],
     in_class = inspect.isfunction(function) and owner and not owner.endswith(">")
     if in_class and function.__code__.co_varnames[:1] == ("cls",):
         invalidate = functools.partial(_invalidate_with_class, invalidate)
+    elif in_class and function.__code__.co_varnames[:1] == ("self",) and not function.__name__.startswith("__"):
+        invalidate = functools.partial(_invalidate_with_instance, invalidate, function.__name__)
     wrapper.invalidate = invalidate  # type: ignore[attr-defined]
     return Unbound(wrapper) if in_class else wrapper
 
@@ -114,6 +116,13 @@ def _invalidate_with_class(invalidate: Callable[..., Any], /, *args: Any, **kwar
     # Since Python 3.13, `classmethod` binds only the call. The arguments would shift, and name another entry.
     if not args or not isinstance(args[0], type):
         raise TypeError("invalidate was not given the class; put @cached above @classmethod")
+    return invalidate(*args, **kwargs)
+
+
+def _invalidate_with_instance(invalidate: Callable[..., Any], method: str, /, *args: Any, **kwargs: Any) -> Any:
+    # Nor does another decorator that is above ours. A plain value in first place gives that away.
+    if args and type(args[0]).__module__ == "builtins" and not hasattr(args[0], method):
+        raise TypeError("invalidate was not given the instance; put @cached above the method's other decorators")
     return invalidate(*args, **kwargs)
 
 

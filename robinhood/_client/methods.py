@@ -22,14 +22,11 @@ class _StandIn:
     # Calling it adds no frame to the stack.
     __call__ = property(attrgetter("_real"))
 
+    def __init__(self, real: Any) -> None:
+        self._real = real
+
     def __getattr__(self, name: str) -> Any:
         return getattr(self._real, name)
-
-    def __setattr__(self, name: str, value: object) -> None:
-        setattr(self._real, name, value)
-
-    def __delattr__(self, name: str) -> None:
-        delattr(self._real, name)
 
     def __eq__(self, other: object) -> bool:
         return bool(self._real == (other._real if isinstance(other, _StandIn) else other))
@@ -42,11 +39,11 @@ class _StandIn:
 
 
 class Unbound(_StandIn):
-    __slots__ = ()
     __doc__, __module__ = _of_real("__doc__"), _of_real("__module__")
 
     def __init__(self, wrapper: Callable[..., Any]) -> None:
-        object.__setattr__(self, "_real", wrapper)
+        super().__init__(wrapper)
+        self.__dict__ = wrapper.__dict__
 
     def __get__(self, instance: object, owner: type | None = None) -> Any:
         return self if instance is None else Bound(self._real, instance)
@@ -56,19 +53,16 @@ class Unbound(_StandIn):
 
 
 class Bound(_StandIn):
-    __slots__ = ()
     __doc__, __module__ = _of_real("__doc__"), _of_real("__module__")
 
-    def __init__(self, wrapper: Callable[..., Any], instance: object) -> None:
-        object.__setattr__(self, "_real", MethodType(wrapper, instance))
-
-    @property
-    def invalidate(self) -> Callable[..., Any]:
-        return partial(self._real.invalidate, self.__self__)
-
-    @property
-    def __wrapped__(self) -> MethodType:
-        return MethodType(self._real.__wrapped__, self.__self__)
+    def __init__(self, wrapper: Any, instance: object) -> None:
+        super().__init__(MethodType(wrapper, instance))
+        # In `__dict__`, from which `functools.wraps` copies them.
+        self.__dict__.update(
+            wrapper.__dict__,
+            invalidate=partial(wrapper.invalidate, instance),
+            __wrapped__=MethodType(wrapper.__wrapped__, instance),
+        )
 
     def __reduce__(self) -> Any:
         return self._real.__reduce__()

@@ -12,6 +12,7 @@ from msgspec import Struct
 from robinhood._allocation.policies import POLICIES
 from robinhood._config.schema import BackendConfig, Config
 from robinhood._errors import ConfigError
+from robinhood._interruptions import raise_if_interruption
 
 SHARED_PARTITION = "shared"
 
@@ -67,7 +68,8 @@ def runtime_dir_is_private(config: Config) -> bool:
     """Whether the folder exists and is closed to strangers. Entries are unpickled, so its sockets must be our own."""
     try:
         link, folder = os.lstat(config.runtime_dir), os.stat(config.runtime_dir)
-    except OSError:
+    except OSError as error:
+        raise_if_interruption(error)
         return False
     groups = {os.getegid(), *os.getgroups()}
     ours = all(info.st_uid in (0, os.geteuid()) or info.st_gid in groups for info in (link, folder))

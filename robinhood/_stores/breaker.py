@@ -10,7 +10,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable
 
-from robinhood._daemon import start_daemon
+from robinhood._daemon import try_daemon
 from robinhood._interruptions import raise_if_interruption
 from robinhood._stores.protocol import ProtocolError, RefusalError
 
@@ -53,10 +53,14 @@ class Breaker:
             if self._stop_repair is not None:
                 return
             stop = self._stop_repair = threading.Event()
+        started = None
         try:
-            start_daemon("robinhood-repair", lambda: self._repair(stop, error))
-        except RuntimeError:  # No thread is to be had now. The next request tries again.
-            self._stop_repair = None
+            started = try_daemon("robinhood-repair", lambda: self._repair(stop, error))
+        finally:
+            if started is None:
+                # The next request tries again.
+                stop.set()
+                self._stop_repair = None
 
     def skip(self) -> None:
         """Note that a request went without the server."""

@@ -4,12 +4,11 @@ glibc has a heap for each thread and keeps what is freed in it. As entries writt
 another's, every heap would grow to the size of the budget.
 """
 
-import contextlib
 import threading
 from collections.abc import Callable
 from functools import cache
 
-from robinhood._daemon import start_daemon
+from robinhood._daemon import try_daemon
 from robinhood._units import MB
 
 # Python takes smaller objects from an allocator of its own.
@@ -30,8 +29,7 @@ class HeapTrimmer:
         self._left_bytes -= size_bytes
         if self._left_bytes < 0 and not (self._thread and self._thread.is_alive()):
             self._left_bytes = max(_LEAST_STEP_BYTES, _STEP_SHARE * self._budget_bytes())
-            with contextlib.suppress(RuntimeError):  # No thread is to be had now.
-                self._thread = start_daemon("robinhood-trim", lambda: _malloc_trim()(0))
+            self._thread = try_daemon("robinhood-trim", lambda: _malloc_trim()(0))
 
 
 @cache

@@ -98,6 +98,16 @@ def test_during_serialisation(run, how, kind):
     assert run("get", "new", Loader()) == "loaded new"
 
 
+def test_a_value_that_fails_only_once_to_be_serialised_is_still_our_failure(run):
+    def fail():
+        raise OutOfTimeError
+
+    for step, call, answer in [("pickle", ("set", "k", Tripwire()), False), ("unpickle", ("get", "tagged"), None)]:
+        run("set", "tagged", Tripwire(), tags="t")
+        ARMED.append((step, fail))
+        assert run(*call) is answer
+
+
 def test_it_is_no_error_of_the_loader_to_serve_a_stale_value_for(run, advance):
     run("set", "k", "old", ttl=10)
     advance(11)

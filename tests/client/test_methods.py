@@ -3,6 +3,7 @@
 import abc
 import copy
 import dataclasses
+import functools
 import inspect
 import pickle
 import subprocess
@@ -157,3 +158,15 @@ def test_a_type_checker_follows_every_kind_of_method(tmp_path):
     command = [sys.executable, "-m", "mypy", "--strict", "--follow-imports=silent", "-c", TYPED]
     checked = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert checked.returncode == 0, checked.stdout
+
+
+def test_invalidate_never_shifts_its_arguments_under_another_decorator():
+    def logged(function):
+        return functools.wraps(function)(lambda *args: function(*args))
+
+    class Till(Shop):
+        price = logged(Shop.price)
+
+    assert (logged(Shop().price)(1), logged(Shop().price).invalidate(1)) == (2, True)
+    with pytest.raises(TypeError, match="not given the instance"):
+        Till().price.invalidate(1)

@@ -4,10 +4,14 @@ import contextlib
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import Mock
 
 import pytest
+from asgiref.sync import async_to_sync
 from django.db import connection, transaction
 
+from robinhood import AsyncCache
+from robinhood._client.backend.transactions import uncommitted
 from robinhood.integrations.django import RobinHoodCache
 from tests.support.clients import waiters
 from tests.support.django_project import configure
@@ -106,6 +110,51 @@ def test_caching_goes_on_before_the_first_write_and_sets_outlive_a_commit(cache)
     assert cache.get_many([*expected, "inner"]) == expected
 
 
+def test_a_value_whose_load_spans_a_rollback_is_not_stored(cache):
+    def load():
+        with rolled_back():
+            sql("update account set balance = 0")
+            return balance()
+
+    page = "views.decorators.cache.cache_page.k"
+    assert (cache.get("by-hand"), cache.get_or_set("loaded", load)) == (None, 0)
+    cache.set("by-hand", 0), cache.set(page, 0)
+    assert cache.get_many(["loaded", "by-hand", page]) == {}
+    cache.close(), cache.set(page, 100)
+    assert cache.get(page) == 100
+
+
+def test_the_transaction_is_seen_from_an_event_loop(cache):
+    on_loop = AsyncCache(memory="8MB").backend("a")
+
+    async def fill(value):
+        await on_loop.set("set", value), await on_loop.get("loaded", lambda _: value)
+
+    with rolled_back():
+        sql("update account set balance = 0")
+        async_to_sync(fill)(balance())
+    assert async_to_sync(on_loop.get_many)(["set", "loaded"]) == {}
+
+
+def test_a_rollback_leaves_a_lock_that_somebody_else_has_taken_since(cache):
+    with ThreadPoolExecutor(1) as other, rolled_back():
+        sql("update account set balance = 0")
+        assert (cache.add("lock", 1), cache.delete("lock"), other.submit(cache.add, "lock", 1).result()) == (True,) * 3
+    assert not cache.add("lock", 1)
+
+
+def test_an_interruption_of_the_clean_up_does_not_stop_the_rollback(cache):
+    def fail():
+        sql("update account set balance = 0")
+        cache.set("k", balance())
+        uncommitted()[0].on_rollback(Mock(side_effect=KeyboardInterrupt))
+        transaction.set_rollback(True)
+
+    with pytest.raises(KeyboardInterrupt):
+        transaction.atomic(fail)()
+    assert (balance(), cache.get("k")) == (100, None)
+
+
 PROJECT = """
 import sys, django
 from django.conf import settings
@@ -119,12 +168,14 @@ django.setup()
 A_TEST_CASE = """
 import unittest
 from django.core.cache import cache
-from django.db import connection
+from django.db import connection, transaction
 from django.test import TestCase
 
 class Test(TestCase):
     def test(self):
-        connection.cursor().execute("create table t (a)")
+        with transaction.atomic():
+            connection.cursor().execute("create table t (a)")
+        self.enterContext(transaction.atomic())
         self.assertEqual([cache.get_or_set("k", value) for value in (1, 2)], [1, 1])
 unittest.main(argv=["test"])
 """

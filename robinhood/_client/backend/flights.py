@@ -9,6 +9,7 @@ from contextvars import ContextVar
 from functools import cache
 from hashlib import blake2b
 from typing import Any
+from weakref import WeakValueDictionary
 
 from robinhood._client.entries.codec import TOKEN_BYTES, Lease, Payload
 from robinhood._client.runtime.base import Signal
@@ -19,7 +20,8 @@ from robinhood._interruptions import raise_if_interruption
 leading: ContextVar[tuple["Flight", ...]] = ContextVar("robinhood.leading", default=())
 
 # Shared by all the caches of the process, since they may share a partition.
-_flights: dict[bytes, "Flight"] = {}
+# Weak, so that one whose load was interrupted before it could land is forgotten.
+_flights: "WeakValueDictionary[bytes, Flight]" = WeakValueDictionary()
 
 
 class Flight:

@@ -19,7 +19,7 @@ from robinhood._client.runtime.base import Runtime
 from robinhood._clock import now
 from robinhood._config import BackendConfig
 from robinhood._errors import ConfigError
-from robinhood._interruptions import raise_unless_repeatable
+from robinhood._interruptions import raise_if_interruption
 from robinhood._stores.base import PLACEHOLDER_MARK, Found, Partition, Write, fetch
 from robinhood._units import format_size, parse_duration
 
@@ -168,8 +168,7 @@ class BackendState:
                 if low < (data := get(name, b"")) < high
             }
         except Exception as error:
-            plain = [data[HEADER_BYTES:] for name in query._names if low < (data := get(name, b"")) < high]
-            raise_unless_repeatable(error, lambda payloads: list(map(loads, payloads)), plain)
+            raise_if_interruption(error)
             return {}  # The `Lookup` meets the unreadable value again, and counts it.
         if len(values) == len(query._names):
             self.record_lookup(query._names, 0, found, start_s)
@@ -210,7 +209,7 @@ class BackendState:
         try:
             return self.codec.serialize(value)
         except Exception as error:
-            raise_unless_repeatable(error, self.codec.serialize, value)
+            raise_if_interruption(error)
             self.counters.errors += 1
             self.counters.complain("a value cannot be cached", error)
             return None
@@ -228,7 +227,7 @@ class BackendState:
         try:
             return True, self.codec.deserialize(payload)
         except Exception as error:
-            raise_unless_repeatable(error, self.codec.deserialize, payload)
+            raise_if_interruption(error)
             self.counters.errors += 1
             self.counters.complain("a cached value cannot be read", error)
             return False, None

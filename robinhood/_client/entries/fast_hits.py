@@ -12,7 +12,7 @@ from typing import Any
 
 from robinhood._client.entries.codec import HEADER_BYTES, TOKEN_BYTES, Codec
 from robinhood._clock import now
-from robinhood._interruptions import raise_unless_repeatable
+from robinhood._interruptions import raise_if_interruption
 
 _pack_time = struct.Struct(">d").pack
 
@@ -35,13 +35,12 @@ class Skimmer:
         if min(pieces) < _pack_time(now()):
             return False
         loads = self._loads
-        payload = b""
         try:
             # Looking for the next name finds where the payload ends, and checks that the items are in order.
             for key, piece, next_name in zip(keys, pieces, wanted[1:]):  # noqa: B905 - `strict` is slow.
-                hits[key] = loads(payload := piece[_PAYLOAD_AT : piece.rindex(next_name) - _BEFORE_KEY_BYTES])
+                hits[key] = loads(piece[_PAYLOAD_AT : piece.rindex(next_name) - _BEFORE_KEY_BYTES])
         except Exception as error:
-            raise_unless_repeatable(error, loads, payload)
+            raise_if_interruption(error)
             hits.clear()
             return False
         return True

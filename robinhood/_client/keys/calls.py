@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 from robinhood._client.keys.canonical import qualified_name, stable_form
 from robinhood._client.keys.store_keys import digest
 from robinhood._errors import UnstableKeyError
+from robinhood._interruptions import raise_if_interruption
 
 T = TypeVar("T")
 
@@ -73,12 +74,12 @@ class CallForms:
         def call(*args: Any, **kwargs: Any) -> T:
             try:
                 return callback(*args, **kwargs)
-            except TypeError as error:
-                # One that comes from inside it is its own.
-                if error.__traceback__ is None or error.__traceback__.tb_next is not None:
+            except (TypeError, LookupError) as error:
+                raise_if_interruption(error)
+                bound = self._signatures[0].bind(*args, **kwargs)
+                bound.apply_defaults()
+                if (len(bound.args), len(bound.kwargs)) == (len(args), len(kwargs)):
                     raise
-            bound = self._signatures[0].bind(*args, **kwargs)
-            bound.apply_defaults()
             return callback(*bound.args, **bound.kwargs)
 
         return call

@@ -56,6 +56,11 @@ def _sequence(items: Iterable[object]) -> str:
     return f"({','.join(map(_form, items))})"
 
 
+def _ordered(table: "OrderedDict[object, object]") -> str:
+    attributes = vars(table) if type(table) is OrderedDict else None
+    return f"o{_sequence(OrderedDict.items(table))}{_form(attributes) if attributes else ''}"
+
+
 def _unordered(items: Iterable[object]) -> str:
     return f"{{{','.join(sorted(map(_form, items)))}}}"
 
@@ -76,7 +81,7 @@ _PLAIN: dict[type, Callable[[Any], str]] = {
     set: lambda items: _unordered(set.__iter__(items)),
     frozenset: lambda items: _unordered(frozenset.__iter__(items)),
     dict: lambda table: f"d{_unordered(dict.items(table))}",
-    OrderedDict: lambda table: f"o{_sequence(OrderedDict.items(table))}",
+    OrderedDict: _ordered,
     range: repr,
 }
 
@@ -98,10 +103,15 @@ def _moment(stock: Any, moment: Any) -> object:
 
 def _zone(zone: Any) -> object:
     """What the offset of one moment does not say about its time zone."""
-    if (offset := zone.utcoffset(None)) is None:
+    try:
+        offset, name, shift = zone.utcoffset(None), zone.tzname(None), zone.dst(None)
+    except (AttributeError, NotImplementedError, TypeError):  # A class of the user's own that expects a moment.
+        offset = None
+    if offset is None:
         return (zone,)
-    names = zone.tzname(None), zone.dst(None) or None
-    return None if names == (sys.modules["datetime"].timezone(offset).tzname(None), None) else names
+    # Parsers name a bare offset in different ways.
+    usual = sys.modules["datetime"].timezone(offset).tzname(None)
+    return None if name in (None, usual, usual.removeprefix("UTC")) and not shift else (name, shift)
 
 
 def _zone_key(_: object, zone: Any) -> object:
@@ -122,7 +132,9 @@ def _model(stock: Any, model: Any) -> object:
 
 def _was_given_oddly(model: Any, name: str, field: Any, value: object) -> bool:
     if field.default_factory is not None:
-        is_default = value is None or (type(value) in (list, dict, set) and not value)
+        is_default = value is None or (
+            type(value) in (list, dict, set, tuple, frozenset, str, int, float) and not value
+        )
     else:
         is_default = value is field.default or (
             type(value) is type(field.default) and _form(value) == _form(field.default)
@@ -141,6 +153,7 @@ _PARTS: dict[str, Callable[[Any, Any], object]] = {
     ),
     "datetime.timezone": lambda stock, zone: (zone.utcoffset(None), zone.tzname(None)),
     "dateutil.tzfile": _repr,
+    "dateutil.tzstr": _repr,
     "decimal.Decimal": _text,
     "fractions.Fraction": _text,
     "ipaddress._IPAddressBase": _text,

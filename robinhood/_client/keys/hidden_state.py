@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
-from functools import cached_property
 from types import GetSetDescriptorType, MemberDescriptorType, MethodDescriptorType, WrapperDescriptorType
 from typing import Any
 
@@ -20,13 +19,16 @@ def state_reader(kind: type, others: Sequence[type], counted: Collection[str] | 
         pickles_itself = any("__reduce__" in vars(base) or "__reduce_ex__" in vars(base) for base in others)
         return _pickled_state if pickles_itself else None
     # What a `cached_property` has stored follows from the rest, and comes and goes.
-    derived = {name for base in others for name, member in vars(base).items() if type(member) is cached_property}
+    derived = {name for base in others for name, member in vars(base).items() if _is_cached_property(member)}
     skipped = _NO_STATE.union(derived, counted or ())
     slots = [
         (f"{base.__name__}.{name}", member)
         for base in others
         for name, member in vars(base).items()
-        if type(member) is MemberDescriptorType and name not in skipped
+        if type(member) is MemberDescriptorType
+        and name not in skipped
+        # The slots that attrs makes are for the fields, and for cached properties.
+        and "__attrs_attrs__" not in vars(base)
     ]
     reads_dict = counted is not None and bool(others)
 
@@ -39,6 +41,11 @@ def state_reader(kind: type, others: Sequence[type], counted: Collection[str] | 
         return state
 
     return read
+
+
+def _is_cached_property(member: object) -> bool:
+    """That of the standard library, of Django, of Werkzeug, and so on."""
+    return type(member).__name__ == "cached_property"
 
 
 def _is_compiled(kind: type) -> bool:

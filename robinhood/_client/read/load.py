@@ -82,9 +82,10 @@ class Load:
     async def run(self, in_background: bool = False) -> Exception | None:
         """Call the loader for the flight's names, serve and store what it returns, or return what it raises."""
         lookup, flight = self._lookup, self.flight
+        start_s = perf_counter()
         values, error = await self._call({name: lookup.missing[name] for name in flight.names})
         # The loader may have been the first to write.
-        lookup.private = lookup.private or bool(uncommitted())
+        lookup.private = lookup.private or bool(uncommitted(start_s))
         if error is not None:
             return error
         if in_background and self._query._keys_have_changed():

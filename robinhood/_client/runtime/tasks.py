@@ -17,6 +17,8 @@ def require_asyncio() -> None:
 
 
 class TaskRuntime:
+    needs_loop = True
+
     def __init__(self) -> None:
         self.after_fork()
 

@@ -9,7 +9,7 @@ from types import CoroutineType, coroutine
 from typing import Any
 
 from robinhood._client.runtime.base import Runtime, Signal, Steps
-from robinhood._daemon import start_daemon
+from robinhood._daemon import try_daemon
 from robinhood._interruptions import raise_if_interruption
 
 # Per backend, so that a slow one cannot take the threads that the others need.
@@ -27,6 +27,8 @@ class _Thread:
 
 class ThreadRuntime:
     """One backend's threads. A job never queues: it gets an idle thread or a new one, or is left to its caller."""
+
+    needs_loop = False
 
     def __init__(self) -> None:
         self.after_fork()
@@ -73,9 +75,7 @@ class ThreadRuntime:
             return False
         thread = _Thread(job)
         self._threads.add(thread)
-        try:
-            start_daemon("robinhood-load", lambda: self._serve(thread))
-        except RuntimeError:  # The system has no more threads, or the interpreter is shutting down.
+        if try_daemon("robinhood-load", lambda: self._serve(thread)) is None:
             self._threads.discard(thread)
             return False
         return True

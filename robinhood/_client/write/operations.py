@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from robinhood._client.backend.context import Announcer, Context
 from robinhood._client.backend.state import BackendState, Query, Tags, Ttl
 from robinhood._client.backend.transactions import uncommitted
-from robinhood._client.entries.codec import Entry
+from robinhood._client.entries.codec import HEADER_BYTES, Entry
 from robinhood._client.entries.tokens import ensure_tokens
 from robinhood._client.keys.store_keys import tag_key
 from robinhood._clock import now
@@ -74,9 +74,11 @@ async def add(backend: BackendState, key: object, value: object, ttl: Ttl, tags:
         if (tokens := await ensure_tokens(backend.partition, query._wanted[1:], found)) is None:
             break
         entry = backend.new_entry(tokens, query._tags.get(name, ()), payload, query._ttl_s)
-        (outcome,) = await backend.partition.swap([backend.write(name, entry, found.get(name))])
+        writes = [backend.write(name, entry, found.get(name))]
+        # The key may be a lock, which somebody else holds by the time of a rollback.
+        _remove_on_rollback(backend, writes, only_if_unchanged=True)
+        (outcome,) = await backend.partition.swap(writes)
         if outcome is Outcome.STORED:
-            _delete_on_rollback(backend, query._names)
             return True
         if outcome is Outcome.FAILED:
             break
@@ -150,7 +152,6 @@ async def _set(query: Query[Any, Any], values: Iterable[object], local: bool = F
     """Returns the names that could not be stored. Their old values are gone all the same."""
     backend, names = query._backend, query._names
     backend.context.running()
-    _delete_on_rollback(backend, names)
     fleet = None if local else backend.context.fleet
     async with _Invalidation(fleet, [backend], names) as invalidation:
         writes: list[Write] = []
@@ -163,6 +164,7 @@ async def _set(query: Query[Any, Any], values: Iterable[object], local: bool = F
                         invalidation.values[name] = backend.codec.fingerprint(name, entry), query._ttl_s
         elif query._ttl_s:
             backend.counters.errors += 1
+        _remove_on_rollback(backend, writes, only_if_unchanged=False)
         failed = set(names)
         for write, outcome in zip(writes, await backend.partition.set(writes), strict=True):
             if outcome is Outcome.STORED:
@@ -174,10 +176,21 @@ async def _set(query: Query[Any, Any], values: Iterable[object], local: bool = F
     return failed if query._ttl_s else set()
 
 
-def _delete_on_rollback(backend: BackendState, names: Sequence[bytes]) -> None:
-    """The values may come from rows that a transaction has changed. Code on an event loop is never inside one."""
-    for transaction in uncommitted() if backend.runtime.loop() is None else ():
-        transaction.on_rollback(lambda: run_sync(delete(backend, names)))
+def _remove_on_rollback(backend: BackendState, writes: Sequence[Write], only_if_unchanged: bool) -> None:
+    """The values may come from rows that a transaction has changed. Other app servers never got them."""
+    if not (transactions := uncommitted()):
+        return
+    removals = [Write(write.key, None, 0.0, (write.data or b"")[:HEADER_BYTES]) for write in writes]
+    names, partition = [write.key for write in writes], backend.partition
+
+    def undo() -> None:
+        if backend.runtime.needs_loop:
+            partition.discard(names)
+        else:
+            run_sync(partition.swap(removals) if only_if_unchanged else partition.delete(names))
+
+    for transaction in transactions:
+        transaction.on_rollback(undo)
 
 
 async def _fresh_entry(backend: BackendState, name: bytes, found: dict[bytes, bytes]) -> Entry | None:

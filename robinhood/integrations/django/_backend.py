@@ -14,6 +14,7 @@ from django.core.exceptions import ImproperlyConfigured
 from django.utils.module_loading import import_string
 
 from robinhood import Cache, ConfigError
+from robinhood.integrations.django._transactions import rolled_back_since
 
 # A `set` this soon after a miss on its key is taken to end a load. So many misses are remembered for the purpose.
 _MAX_LOAD_S = 60.0
@@ -56,6 +57,7 @@ class RobinHoodCache(BaseCache):
         except ConfigError as error:
             raise ImproperlyConfigured(f"CACHES: {error}") from None
         self._missed_at_s: dict[str, float] = {}
+        self._first_miss_s = math.inf
 
     def get(self, key: Any, default: Any = None, version: int | None = None) -> Any:
         name = self.make_and_validate_key(key, version)
@@ -82,7 +84,9 @@ class RobinHoodCache(BaseCache):
         if isinstance(key, str) and key.startswith(_RENDERED):
             name = self.make_and_validate_key(key, version)
             self._end_load([name])
-            self._backend._fill(name, value, self._ttl(timeout))
+            # A page is set under a key that was never asked for, so the first miss of the request stands in.
+            if not rolled_back_since(self._first_miss_s):
+                self._backend._fill(name, value, self._ttl(timeout))
         else:
             self.set_many({key: value}, timeout, version)
 
@@ -90,7 +94,9 @@ class RobinHoodCache(BaseCache):
         self, data: Mapping[Any, Any], timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
     ) -> list[Any]:
         keys = {self.make_and_validate_key(key, version): key for key in data}
-        self._end_load(keys)
+        if self._end_load(keys):
+            self._backend.delete_many(keys)
+            return list(data)
         failed = self._backend.set_many({name: data[key] for name, key in keys.items()}, ttl=self._ttl(timeout))
         return [keys[name] for name in failed]
 
@@ -119,6 +125,7 @@ class RobinHoodCache(BaseCache):
 
     def close(self, **kwargs: Any) -> None:
         self._missed_at_s.clear()
+        self._first_miss_s = math.inf
 
     # Django's own versions of these go key by key, which would lose batching, atomicity and the single load.
     async def aget_many(self, keys: Iterable[Any], version: int | None = None) -> dict[Any, Any]:
@@ -149,11 +156,16 @@ class RobinHoodCache(BaseCache):
         if len(self._missed_at_s) > _MAX_MISSES:
             self._missed_at_s.clear()
         self._missed_at_s.update(dict.fromkeys(names, perf_counter()))
+        if names and not perf_counter() - _MAX_LOAD_S < self._first_miss_s < math.inf:
+            self._first_miss_s = perf_counter()
 
-    def _end_load(self, names: Iterable[str]) -> None:
+    def _end_load(self, names: Iterable[str]) -> bool:
+        """Returns whether a transaction was rolled back during the load, whose values may then be wrong."""
         start_s = max((self._missed_at_s.pop(name, -math.inf) for name in names), default=-math.inf)
-        if perf_counter() - start_s < _MAX_LOAD_S:
-            self._backend._waited(start_s)
+        if perf_counter() - start_s >= _MAX_LOAD_S:
+            return False
+        self._backend._waited(start_s)
+        return rolled_back_since(start_s)
 
 
 def _open(location: str, options: dict[str, Any]) -> Cache:

@@ -88,7 +88,7 @@ class Summer(dt.tzinfo):
         self.first_month = first_month
 
     def utcoffset(self, moment):
-        return moment and HOUR * (moment.month >= self.first_month)
+        return HOUR * (moment.month >= self.first_month)
 
 
 def having(value, **attributes):
@@ -114,6 +114,7 @@ PAIRS = {
     "an attribute of a date": (having(Day(2020, 1, 1), zone="a"), having(Day(2020, 1, 1), zone="b")),
     "a slot": (having(Unit(1), name="m"), having(Unit(1), name="ft")),
     "a default factory": (collections.defaultdict(int), collections.defaultdict(list)),
+    "an attribute of an ordered dict": tuple(having(collections.OrderedDict(), page=page) for page in (1, 2)),
     "hidden fields": tuple(time.struct_time((*(0,) * 9, zone, 0)) for zone in ("GMT", "WET")),
     "names of fields": tuple(collections.namedtuple("Row", names)(1, 2) for names in ("a b", "b a")),
     "fold": (NOON, NOON.replace(fold=1)),
@@ -186,6 +187,7 @@ class Defined: a: int
 
 noon = dt.datetime(2020, 1, 1, 12, 0, 0, 5)
 zones = [None, dt.UTC, dt.timezone(dt.timedelta(hours=2)), zoneinfo.ZoneInfo("Europe/Paris"), dateutil.tz.UTC]
+zones += [dateutil.tz.tzoffset(None, 3600), pydantic.TypeAdapter(dt.time).validate_python("12:00+01:00").tzinfo]
 for value in [
     None, True, -7, 1.5, 2j, "é", b"a", bytearray(b"a"), (1, [2, {3}]), frozenset([1]), {"a": 1}, range(3),
     collections.OrderedDict(a=1), collections.Counter("a"), MultiValueDict({"a": [1]}), SafeString("a"), Name("a"),
@@ -204,4 +206,4 @@ def test_ordinary_values_have_the_keys_of_version_1(tmp_path):
     for library in (released.unpack(tmp_path), released.ROOT):
         with released.running(library, ORDINARY) as process:
             forms.append(process.stdout.read().splitlines())
-    assert (len(forms[0]), forms[1]) == (49, forms[0])
+    assert (len(forms[0]), forms[1]) == (51, forms[0])
