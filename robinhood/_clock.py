@@ -15,7 +15,7 @@ _state = (time() - monotonic(), 0.0)
 def now() -> float:
     offset_s, lead_s = _state
     system_s = time()
-    if -_LEAST_STEP_S < system_s - monotonic() - offset_s < _LEAST_STEP_S:
+    if abs(system_s - monotonic() - offset_s) < _LEAST_STEP_S:
         return system_s + lead_s
     return _adjust()
 

@@ -30,9 +30,12 @@ def is_interruption(error: BaseException) -> bool:
 
 
 def _was_injected(error: Exception) -> bool:
-    """Another thread, or gevent, throws in a bare class. No `raise` statement is behind it, and it has no message."""
-    last = error.__traceback__
-    if last is None or error.args or (type(error).__module__ == "builtins" and type(error) is not TimeoutError):
+    """Another thread or gevent has thrown it in: no `raise` is behind it, and C code would have said more."""
+    if type(error) is TimeoutError:
+        is_bare = error.errno is None and "timed out" not in str(error)
+    else:
+        is_bare = not error.args and type(error).__module__ != "builtins"
+    if not is_bare or (last := error.__traceback__) is None:
         return False
     while last.tb_next is not None:
         last = last.tb_next

@@ -2,6 +2,7 @@
 
 import asyncio
 import inspect
+from asyncio import _get_running_loop
 from collections.abc import Awaitable, Callable, Coroutine, Iterable, Mapping
 from os import getpid
 from time import perf_counter
@@ -152,8 +153,9 @@ def _write(steps: Coroutine[Any, Any, V]) -> Coroutine[Any, Any, V]:
 
 
 async def _run(query: Query[Any, Any]) -> dict[Any, Any]:
-    require_asyncio()
     backend = query._backend
+    if _get_running_loop() is None:
+        require_asyncio()
     if backend.context.running_pid != getpid():
         backend.context.start()
     start_s, partition = perf_counter(), backend.partition

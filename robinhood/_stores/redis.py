@@ -40,8 +40,7 @@ class _Values(Reply[Found]):
     __slots__ = ("_keys", "_read")
 
     def __init__(self, keys: Sequence[bytes]) -> None:
-        super().__init__({})
-        self._keys = keys
+        self.result, self._pieces, self._keys = {}, None, keys
         # How many of the keys have been answered; -1 until the array has begun.
         self._read = -1
 
@@ -164,7 +163,10 @@ class Redis:
 
 
 def _command(*words: bytes) -> bytes:
-    return b"*%d\r\n%b" % (len(words), b"".join([b"$%d\r\n%b\r\n" % (len(word), word) for word in words]))
+    parts = [b"*%d\r\n" % len(words)]
+    for word in words:
+        parts.append(b"$%d\r\n%b\r\n" % (len(word), word))
+    return b"".join(parts)
 
 
 def _expiry_ms(write: Write) -> bytes:

@@ -1,9 +1,9 @@
 """Blocking connections to one server. A connection has one user at a time, and one that is in doubt is closed."""
 
-import os
 import selectors
 import socket
 from collections.abc import Callable
+from os import read, write
 from typing import Any, TypeVar
 
 from robinhood._config.names import split_host_port
@@ -33,7 +33,13 @@ class SocketPool:
         except IndexError:
             connection = self._connect()
         try:
-            _send(connection, request)
+            try:
+                # A socket with a timeout polls before it sends, which a lookup can do without.
+                sent = write(connection.fileno(), request)
+            except BlockingIOError:
+                sent = 0
+            while sent < len(request):
+                sent += connection.send(memoryview(request)[sent:])
         except BaseException:
             connection.close()
             raise
@@ -41,34 +47,35 @@ class SocketPool:
 
     def receive(self, connection: socket.socket, reply: Reply[T], skim: Skim | None) -> T:
         try:
-            data = connection.recv(READ_BYTES)
+            try:
+                # This spares a poll if the reply is here. If it is not, there is time to spare.
+                data = read(connection.fileno(), READ_BYTES)
+            except BlockingIOError:
+                data = None
+            if data is None:
+                data = connection.recv(READ_BYTES)
             if skim is None or not skim(data):
                 _read(connection, reply, data)
         except BaseException:
             connection.close()
             raise
-        self._release(connection)
+        if len(self._idle) < _MAX_IDLE:
+            self._idle.append(connection)
+        else:
+            connection.close()
         return reply.result
 
     async def exchange(self, request: bytes, reply: Reply[T]) -> T:
-        def talk(connection: socket.socket) -> T:
-            if reply.begun:
-                raise ConnectionResetError("the server closed the connection in the middle of a reply")
-            _send(connection, request)
-            _read(connection, reply, connection.recv(READ_BYTES))
-            return reply.result
-
-        try:
-            idle = self._idle.pop()
-        except IndexError:
-            return self._lend(self._connect(), talk)
-        try:
-            return self._lend(idle, talk)
-        except ConnectionError as error:
-            # It may only have died while it was idle.
-            raise_if_interruption(error)
-            self.close()
-            return self._lend(self._connect(), talk)
+        if self._idle:
+            try:
+                return self.receive(self.send(request), reply, None)
+            except ConnectionError as error:
+                raise_if_interruption(error)
+                # It may only have died while it was idle, and then the others have too.
+                self.close()
+        if reply.begun:
+            raise ConnectionResetError("the server closed the connection in the middle of a reply")
+        return self.receive(self.send(request), reply, None)
 
     def close(self) -> None:
         """Close the idle connections. In a forked child this leaves the parent's ends as they are."""
@@ -77,21 +84,6 @@ class SocketPool:
                 self._idle.pop().close()
             except IndexError:
                 return
-
-    def _lend(self, connection: socket.socket, action: Callable[[socket.socket], T]) -> T:
-        try:
-            result = action(connection)
-        except BaseException:
-            connection.close()
-            raise
-        self._release(connection)
-        return result
-
-    def _release(self, connection: socket.socket) -> None:
-        if len(self._idle) < _MAX_IDLE:
-            self._idle.append(connection)
-        else:
-            connection.close()
 
     def _connect(self) -> socket.socket:
         self.check_trust()
@@ -106,7 +98,7 @@ class SocketPool:
             else:
                 connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             if greeting := self.greeting():
-                _send(connection, greeting[0])
+                connection.sendall(greeting[0])
                 _read(connection, greeting[1], connection.recv(READ_BYTES))
         except BaseException:
             connection.close()
@@ -127,13 +119,3 @@ def _read(connection: socket.socket, reply: Reply[Any], data: bytes) -> None:
         raise ConnectionResetError("the server closed the connection")
     if rest:
         raise ProtocolError(f"unexpected data {rest[:80]!r}")
-
-
-def _send(connection: socket.socket, request: bytes) -> None:
-    """A socket with a timeout polls before it sends, which a lookup can do without."""
-    try:
-        sent = os.write(connection.fileno(), request)
-    except BlockingIOError:
-        sent = 0
-    while sent < len(request):
-        sent += connection.send(memoryview(request)[sent:])

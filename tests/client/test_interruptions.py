@@ -4,6 +4,7 @@ import asyncio
 import ctypes
 import random
 import signal
+import subprocess
 import sys
 import threading
 import time
@@ -207,3 +208,24 @@ def test_the_memory_store_survives_an_exception_at_any_line(eviction):
             finally:
                 sys.settrace(before)
         assert (interrupted > 50, backend.set("k", 1), backend.get("k", never)) == (True, True, 1)
+
+
+GEVENT = """
+from gevent import Timeout, monkey
+monkey.patch_all()
+import subprocess
+import sys
+from robinhood import Cache
+cache = Cache(memory="8MB", store="memcached", backends={"a": {"address": sys.argv[1]}}, client={"timeout": "1s"})
+try:
+    with Timeout(0.1, TimeoutError("mine")):
+        cache.backend("a").get("k")
+except TimeoutError as error:
+    print(error, cache.backend("a").get("k", default="a miss"))
+"""
+
+
+def test_a_limit_of_gevents_is_told_from_a_sockets_timeout():
+    with servers.memcached() as server:
+        server.freeze()
+        assert subprocess.check_output([sys.executable, "-c", GEVENT, server.address], text=True) == "mine a miss\n"

@@ -76,6 +76,8 @@ class Query(Generic[K, V]):
 
 def parse_ttl(ttl: Ttl) -> float:
     """Seconds. One that has run out already is zero."""
+    if (type(ttl) is float or type(ttl) is int) and ttl >= 0:
+        return float(ttl)
     seconds = ttl.total_seconds() if isinstance(ttl, timedelta) else ttl
     if isinstance(seconds, (int, float)) and not isinstance(seconds, bool) and not math.isnan(seconds):
         return max(float(seconds), 0.0)
@@ -139,17 +141,18 @@ class BackendState:
 
     def receive(self, query: Query[K, Any], ticket: object, start_s: float) -> tuple[dict[K, Any], Found | None]:
         """For the blocking client: wait for the answer to a lookup of this query alone, and `take_hits`."""
-        hits: dict[K, Any] = {}
         if (skimmer := self._skimmer) is None or query._tags or self.recorder.key_rate:
             found = self.partition.answer(ticket)
         else:
+            hits: dict[K, Any] = {}
             found = self.partition.answer(ticket, partial(skimmer.take, query._keys, query._wanted, hits))
-        if hits:
-            self.record_lookup(query._names, 0, {}, start_s)
-            return hits, found
-        generation = found.get(self.generation_key, b"") if found and self._can_skim else b""
-        if len(generation) == TOKEN_BYTES and (skimmer is None or skimmer.generation != generation):
-            self._skimmer = Skimmer(self.codec, self.generation_key, generation)
+            if hits:
+                self.record_lookup(query._names, 0, None, start_s)
+                return hits, found
+        if self._can_skim and found:
+            generation = found.get(self.generation_key, b"")
+            if len(generation) == TOKEN_BYTES and (skimmer is None or skimmer.generation != generation):
+                self._skimmer = Skimmer(self.codec, self.generation_key, generation)
         return self.take_hits(query, found, start_s), found
 
     def take_hits(self, query: Query[K, Any], found: Found | None, start_s: float) -> dict[K, Any]:
@@ -161,12 +164,12 @@ class BackendState:
             return {}
         get, loads = found.get, self.codec.loads
         low, high = self.codec.plain_range(get(self.generation_key, b""), now())
+        values = {}
         try:
-            values = {
-                key: loads(data[HEADER_BYTES:])
-                for key, name in zip(query._keys, query._names)  # noqa: B905 - `strict` is slow.
-                if low < (data := get(name, b"")) < high
-            }
+            # A comprehension would cost a tenth of a single hit.
+            for key, name in zip(query._keys, query._names):  # noqa: B905 - `strict` is slow.
+                if low < (data := get(name, b"")) < high:
+                    values[key] = loads(data[HEADER_BYTES:])
         except Exception as error:
             raise_if_interruption(error)
             return {}  # The `Lookup` meets the unreadable value again, and counts it.
@@ -174,7 +177,7 @@ class BackendState:
             self.record_lookup(query._names, 0, found, start_s)
         return values
 
-    def record_lookup(self, hits: Sequence[bytes], misses: int, found: Found, start_s: float) -> None:
+    def record_lookup(self, hits: Sequence[bytes], misses: int, found: Found | None, start_s: float) -> None:
         recorder = self.recorder
         self.counters.hits += len(hits)
         if hits and (scope := recorder.scope.get()) is not None and len(scope._hits) < MAX_QUERIES:

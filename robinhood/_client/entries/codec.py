@@ -26,6 +26,7 @@ TOKEN_BYTES = 8
 # The two lowest bits of the flags are the serialiser's number.
 _COMPRESSED, _TAGGED, _SIGNED, _EMPTY, _LEASED = 4, 8, 16, 32, 64
 _HEADER = struct.Struct(">BB8sdd")
+_pack_times = struct.Struct(">dd").pack
 _LEASE = struct.Struct(">2s8s8sd8sI")
 _LEASE_MARK = bytes([VERSION, _LEASED])
 _TAG_COUNT = struct.Struct(">H")
@@ -77,11 +78,12 @@ class Codec:
         self._serializer = SERIALIZERS[config.serializer]
         self._secret = config.secret.encode(errors="surrogateescape") if config.secret else None
         self._flags = self._serializer.number | (_SIGNED if self._secret else 0)
+        self._plain_mark = bytes([VERSION, self._flags])
         self.loads = self._serializer.loads
 
     def plain_beginning(self, generation: bytes) -> bytes:
         """How an entry begins that has a header, a payload and nothing else."""
-        return bytes([VERSION, self._flags]) + generation
+        return self._plain_mark + generation
 
     def plain_range(self, generation: bytes, now_s: float) -> tuple[bytes, bytes]:
         """The bounds between which an entry sorts if it is plain, fresh and of `generation`.
@@ -90,8 +92,8 @@ class Codec:
         """
         if self._secret or len(generation) != TOKEN_BYTES:
             return b"", b""
-        low = _HEADER.pack(VERSION, self._flags, generation, now_s, _NEVER)
-        return low, low[: 2 + TOKEN_BYTES] + b"\x80"
+        beginning = self._plain_mark + generation
+        return beginning + _pack_times(now_s, _NEVER), beginning + b"\x80"
 
     def serialize(self, value: object) -> Payload:
         """Raises whatever the serialiser does. A value over `max_value` is left uncompressed, so its size shows."""

@@ -31,16 +31,17 @@ class Skimmer:
         """Put all the values into `hits`, or none. `wanted` is the keys' names and then the generation's key."""
         if not reply.endswith(self._ending) or len(pieces := reply.split(self._beginning)) != len(wanted):
             return False
-        del pieces[0]
-        if min(pieces) < _pack_time(now()):
-            return False
-        loads = self._loads
+        loads, current, at = self._loads, _pack_time(now()), 0
         try:
-            # Looking for the next name finds where the payload ends, and checks that the items are in order.
-            for key, piece, next_name in zip(keys, pieces, wanted[1:]):  # noqa: B905 - `strict` is slow.
-                hits[key] = loads(piece[_PAYLOAD_AT : piece.rindex(next_name) - _BEFORE_KEY_BYTES])
+            for key in keys:
+                at += 1
+                if (piece := pieces[at]) < current:
+                    break
+                # Looking for the next name finds where the payload ends, and checks that the items are in order.
+                hits[key] = loads(piece[_PAYLOAD_AT : piece.rindex(wanted[at]) - _BEFORE_KEY_BYTES])
+            else:
+                return True
         except Exception as error:
             raise_if_interruption(error)
-            hits.clear()
-            return False
-        return True
+        hits.clear()
+        return False

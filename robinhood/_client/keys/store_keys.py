@@ -22,10 +22,9 @@ TAG_KEY_BYTES = 33
 
 is_stored_key = re.compile(rb"[!-~]{1,250}").fullmatch
 
-_ONLY_TEXT = frozenset([str])
+_PRINTABLE = bytes(range(ord(" "), ord("~") + 1))
 _MAX_PLAIN_CHARS = 200
 _MAX_PLAIN_NUMBER = 2**128
-_is_plain = re.compile(f"[!-~]{{0,{_MAX_PLAIN_CHARS}}}").fullmatch
 
 
 def digest(form: str, size_bytes: int = 24) -> bytes:
@@ -50,7 +49,8 @@ class Namer:
         self._separator = f" {self._text.decode()}"
 
     def name(self, key: object) -> bytes:
-        if type(key) is str and _is_plain(key):
+        # These tests are quicker than a regular expression.
+        if type(key) is str and len(key) <= _MAX_PLAIN_CHARS and key.isascii() and key.isprintable() and " " not in key:
             return self._text + key.encode()
         if type(key) is int and -_MAX_PLAIN_NUMBER < key < _MAX_PLAIN_NUMBER:
             return self._number % key
@@ -58,14 +58,15 @@ class Namer:
 
     def names(self, keys: Collection[Any]) -> list[bytes]:
         """The same as `name` gives, but a batch of plain text is checked and converted all at once."""
-        if (
-            _ONLY_TEXT.issuperset(map(type, keys))
-            and (text := self._separator.join(keys)).isascii()
-            and text.isprintable()
-        ):
-            names = (self._text + text.encode()).split(b" ")
-            if len(names) == len(keys) and (len(text) <= _MAX_PLAIN_CHARS or max(map(len, keys)) <= _MAX_PLAIN_CHARS):
-                return names
+        for key in keys:
+            if type(key) is not str or len(key) > _MAX_PLAIN_CHARS:
+                break
+        else:
+            text = self._separator.join(keys)
+            if text.isascii() and not (data := text.encode()).translate(None, _PRINTABLE):
+                names = (self._text + data).split(b" ")
+                if len(names) == len(keys):
+                    return names
         return list(map(self.name, keys))
 
     def name_form(self, form: str) -> bytes:

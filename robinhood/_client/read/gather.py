@@ -17,23 +17,24 @@ class Gathering:
 
     def __init__(self, context: Context, queries: Sequence[Query[Any, Any]]) -> None:
         self._groups: dict[Partition, list[tuple[int, Query[Any, Any]]]] = {}
+        self._results: list[dict[Any, Any]] = []
         for position, query in enumerate(queries):
+            self._results.append({})
             if type(query) is not Query or query._backend.context is not context:
                 raise TypeError(f"gather takes what query() returns on this cache's backends, not {query!r:.80}")
             if query._names:
                 self._groups.setdefault(query._backend.partition, []).append((position, query))
         context.running()
-        self._results: list[dict[Any, Any]] = [{} for _ in queries]
         # By their positions, the queries that were not all plain hits.
         self.lookups: dict[int, Lookup] = {}
         self.start_s = perf_counter()
 
     def ask(self) -> list[tuple[Partition, Any]]:
         """Send each partition one lookup for all its queries, and return the tickets."""
-        return [
-            (partition, partition.ask(group[0][1]._wanted if len(group) == 1 else _merge(group)))
-            for partition, group in self._groups.items()
-        ]
+        tickets = []
+        for partition, group in self._groups.items():
+            tickets.append((partition, partition.ask(group[0][1]._wanted if len(group) == 1 else _merge(group))))
+        return tickets
 
     def receive(self, partition: Partition, ticket: object) -> None:
         """For the blocking client: wait for a partition's answer, and `take` it."""
