@@ -6,13 +6,15 @@ A signal handler raises in whatever code it interrupts, and may raise any class:
 
 import inspect
 import signal
-from dis import opmap
+import sys
+from dis import opname
 from itertools import pairwise
 from traceback import walk_tb
 from types import CodeType, FrameType
 from typing import Any
 
-_RAISE = bytes([opmap["RAISE_VARARGS"]])
+# A `raise`, or an `await` of a future that has failed.
+_DELIBERATE = {"RAISE_VARARGS", "SEND", "YIELD_VALUE", "JUMP_BACKWARD_NO_INTERRUPT", "CLEANUP_THROW"}
 
 
 def raise_if_interruption(error: BaseException) -> None:
@@ -34,12 +36,15 @@ def _was_injected(error: Exception) -> bool:
     if type(error) is TimeoutError:
         is_bare = error.errno is None and "timed out" not in str(error)
     else:
-        is_bare = not error.args and type(error).__module__ != "builtins"
+        is_bare = not error.args and type(error).__module__.partition(".")[0] not in sys.stdlib_module_names
     if not is_bare or (last := error.__traceback__) is None:
         return False
     while last.tb_next is not None:
         last = last.tb_next
-    return last.tb_frame.f_code.co_code[last.tb_lasti : last.tb_lasti + 1] != _RAISE
+    if str(last.tb_frame.f_globals.get("__name__")).startswith("asyncio."):
+        return False
+    instruction = last.tb_frame.f_code.co_code[last.tb_lasti : last.tb_lasti + 1]
+    return _DELIBERATE.isdisjoint(opname[code] for code in instruction)
 
 
 def _was_given(frame: FrameType, caller: FrameType) -> bool:

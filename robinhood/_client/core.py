@@ -135,10 +135,7 @@ class Core:
     def _add_backend(self, name: str) -> BackendState:
         if len(self.backends) >= MAX_BACKENDS:
             raise ConfigError(f"backend {name!r} would be one over the limit of {MAX_BACKENDS:,} backends")
-        partition_name = layout.partition_name(self.config, name)
-        backend = BackendState(
-            self.context, name, partition_name, self.partitions.open(partition_name), self._new_runtime()
-        )
+        backend = BackendState(self.context, name, self.partitions, self._new_runtime())
         if self.link is not None and self.context.running_pid == getpid():
             self.link.add_backend(name)
         # A new table, so that other threads can go through the old one without a lock.

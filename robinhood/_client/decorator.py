@@ -121,7 +121,7 @@ def _invalidate_with_class(invalidate: Callable[..., Any], /, *args: Any, **kwar
 
 def _invalidate_with_instance(invalidate: Callable[..., Any], method: str, /, *args: Any, **kwargs: Any) -> Any:
     # Nor does another decorator that is above ours. A plain value in first place gives that away.
-    if args and type(args[0]).__module__ == "builtins" and not hasattr(args[0], method):
+    if args and args[0] is not None and type(args[0]).__module__ == "builtins" and not hasattr(args[0], method):
         raise TypeError("invalidate was not given the instance; put @cached above the method's other decorators")
     return invalidate(*args, **kwargs)
 

@@ -13,7 +13,7 @@ from typing import Any
 
 def _of_real(name: str) -> Any:
     """For the attributes that every class has, and that `__getattr__` is therefore never asked for."""
-    return property(attrgetter(f"_real.{name}"))
+    return property(attrgetter(f"_real.{name}"), lambda self, value: setattr(self._real, name, value))
 
 
 class _StandIn:

@@ -7,6 +7,7 @@ between takes away. Where the key holds nothing, a placeholder goes first, and a
 
 import socket
 from collections.abc import Awaitable, Callable, Iterator, Sequence
+from itertools import count
 from time import monotonic
 from typing import TYPE_CHECKING, Any, TypeVar
 from weakref import WeakValueDictionary
@@ -31,9 +32,14 @@ _Store = Callable[[Sequence[Write]], Awaitable[list[Outcome]]]
 # A `set` starts again when another write to its key gets in between its two steps, up to this often.
 _MAX_CONFLICTS = 1000
 
+_moments = count()
+
 
 class _Race:
-    is_won = False
+    """The sets of one key that are under way."""
+
+    # The moment at which an attempt began that has succeeded.
+    won = -1
 
 
 class _ServerPartition:
@@ -64,24 +70,23 @@ class _ServerPartition:
         self.breaker.trip(None, keys)
 
     async def _replace(self, writes: Sequence[Write]) -> list[Outcome]:
-        """Of this process's sets that race for a key, one winning is enough: the others count as just before it."""
+        """A set that loses to a later attempt of this process need not try again: it counts as just before that one."""
         outcomes: dict[bytes, Outcome] = {}
-        races = {write.key: self._join_race(write.key) for write in writes}
-        left = writes
+        races = {write.key: self._races.setdefault(write.key, _Race()) for write in writes}
+        left, start = writes, next(_moments)
         for _ in range(_MAX_CONFLICTS):
+            attempt = next(_moments)
             for write, outcome in zip(left, await self._dialect.replace(self._channel, left), strict=True):
                 race = races[write.key]
-                race.is_won |= outcome is Outcome.STORED
-                if outcome is not Outcome.CONFLICT or race.is_won:
-                    outcomes[write.key] = Outcome.STORED if outcome is Outcome.CONFLICT else outcome
+                if outcome is Outcome.STORED:
+                    race.won = attempt
+                if outcome is not Outcome.CONFLICT:
+                    outcomes[write.key] = outcome
+                elif race.won > start:
+                    outcomes[write.key] = Outcome.STORED
             if not (left := [write for write in left if write.key not in outcomes]):
                 break
         return [outcomes.get(write.key, Outcome.FAILED) for write in writes]
-
-    def _join_race(self, key: bytes) -> _Race:
-        if (race := self._races.get(key)) is None or race.is_won:
-            race = self._races[key] = _Race()
-        return race
 
     async def _swap(self, writes: Sequence[Write]) -> list[Outcome]:
         holds = {w.key: Write(w.key, placeholder(), PLACEHOLDER_S) for w in writes if w.fenced and w.expected is None}

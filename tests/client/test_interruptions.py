@@ -229,3 +229,18 @@ def test_a_limit_of_gevents_is_told_from_a_sockets_timeout():
     with servers.memcached() as server:
         server.freeze()
         assert subprocess.check_output([sys.executable, "-c", GEVENT, server.address], text=True) == "mine a miss\n"
+
+
+@pytest.mark.parametrize("error", [TimeoutError(), TimeoutError("no reply"), OutOfTimeError()], ids=repr)
+@pytest.mark.parametrize("wait", [lambda future: future, lambda future: asyncio.wait_for(future, 60)])
+@pytest.mark.parametrize("mode", ["async"])
+@pytest.mark.parametrize("store", ["memory"])
+def test_a_future_that_fails_is_an_ordinary_error_of_the_loader(run, advance, error, wait):
+    async def load(_):
+        future = asyncio.Future()
+        future.get_loop().call_soon(future.set_exception, error.with_traceback(None))
+        return await wait(future)
+
+    run("set", "k", "old", ttl=10)
+    advance(11)
+    assert run("get", "k", load) == "old"

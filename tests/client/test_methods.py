@@ -167,6 +167,18 @@ def test_invalidate_never_shifts_its_arguments_under_another_decorator():
     class Till(Shop):
         price = logged(Shop.price)
 
+        @functools.wraps(Shop.price)
+        @cache.cached("a", key=lambda self, cost: cost)
+        def discounted(self, cost): ...
+
+        @cache.cached("a", key=lambda self, cost: cost)
+        def rounded(self, cost): ...
+
+    assert (Till.discounted.__doc__, Till().rounded(1), Till.rounded.invalidate(None, 1)) == (
+        "With the markup.",
+        None,
+        True,
+    )
     assert (logged(Shop().price)(1), logged(Shop().price).invalidate(1)) == (2, True)
     with pytest.raises(TypeError, match="not given the instance"):
         Till().price.invalidate(1)

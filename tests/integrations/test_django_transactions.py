@@ -117,9 +117,9 @@ def test_a_value_whose_load_spans_a_rollback_is_not_stored(cache):
             return balance()
 
     page = "views.decorators.cache.cache_page.k"
-    assert (cache.get("by-hand"), cache.get_or_set("loaded", load)) == (None, 0)
-    cache.set("by-hand", 0), cache.set(page, 0)
-    assert cache.get_many(["loaded", "by-hand", page]) == {}
+    assert (cache.get("failures"), cache.get_or_set("loaded", load)) == (None, 0)
+    cache.set("failures", 1), cache.set(page, 0)
+    assert cache.get_many(["loaded", "failures", page]) == {"failures": 1}
     cache.close(), cache.set(page, 100)
     assert cache.get(page) == 100
 

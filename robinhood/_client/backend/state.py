@@ -11,16 +11,17 @@ from typing import Any, Generic, TypeVar
 from robinhood._client.backend.context import Context
 from robinhood._client.backend.flights import Flight
 from robinhood._client.backend.hot_keys import HotKeys
+from robinhood._client.backend.partitions import Partitions
 from robinhood._client.entries.codec import HEADER_BYTES, TOKEN_BYTES, Entry, Payload
 from robinhood._client.entries.fast_hits import Skimmer
 from robinhood._client.keys.store_keys import TAG_MARK, Namer, tag_key
 from robinhood._client.reporting.requests import MAX_QUERIES
 from robinhood._client.runtime.base import Runtime
 from robinhood._clock import now
-from robinhood._config import BackendConfig
+from robinhood._config import BackendConfig, layout
 from robinhood._errors import ConfigError
 from robinhood._interruptions import raise_if_interruption
-from robinhood._stores.base import PLACEHOLDER_MARK, Found, Partition, Write, fetch
+from robinhood._stores.base import PLACEHOLDER_MARK, Found, Write, fetch
 from robinhood._units import format_size, parse_duration
 
 K = TypeVar("K")
@@ -94,11 +95,11 @@ def batch(keys: Iterable[K]) -> Iterable[K]:
 
 
 class BackendState:
-    def __init__(
-        self, context: Context, name: str, partition_name: str, partition: Partition, runtime: Runtime
-    ) -> None:
+    def __init__(self, context: Context, name: str, partitions: Partitions, runtime: Runtime) -> None:
         self.context, self.name, self.runtime = context, name, runtime
-        self.partition_name, self.partition = partition_name, partition
+        self.partition_name = layout.partition_name(context.config, name)
+        self.partition = partitions.open(self.partition_name)
+        self.blocking_partition = partitions.blocking[self.partition_name]
         self.codec, self.recorder, self.counters = context.codec, context.recorder, context.recorder.add_backend(name)
         self.settings = settings = context.config.backends.get(name, BackendConfig())
         self.default_ttl_s = math.inf if settings.ttl_s is None else settings.ttl_s

@@ -27,8 +27,8 @@ def state_reader(kind: type, others: Sequence[type], counted: Collection[str] | 
         for name, member in vars(base).items()
         if type(member) is MemberDescriptorType
         and name not in skipped
-        # The slots that attrs makes are for the fields, and for cached properties.
-        and "__attrs_attrs__" not in vars(base)
+        # attrs keeps cached properties in slots, and fills them from `__getattr__`.
+        and not {"__attrs_attrs__", "__getattr__"} <= vars(base).keys()
     ]
     reads_dict = counted is not None and bool(others)
 

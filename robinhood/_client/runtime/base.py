@@ -28,9 +28,6 @@ class Signal:
 
 
 class Runtime(Protocol):
-    # Whether steps can run only on an event loop.
-    needs_loop: bool
-
     def loop(self) -> Any:
         """The running event loop, or None where waiting blocks the thread."""
 

@@ -17,8 +17,6 @@ def require_asyncio() -> None:
 
 
 class TaskRuntime:
-    needs_loop = True
-
     def __init__(self) -> None:
         self.after_fork()
 

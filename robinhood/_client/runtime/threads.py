@@ -28,8 +28,6 @@ class _Thread:
 class ThreadRuntime:
     """One backend's threads. A job never queues: it gets an idle thread or a new one, or is left to its caller."""
 
-    needs_loop = False
-
     def __init__(self) -> None:
         self.after_fork()
 

@@ -181,16 +181,11 @@ def _remove_on_rollback(backend: BackendState, writes: Sequence[Write], only_if_
     if not (transactions := uncommitted()):
         return
     removals = [Write(write.key, None, 0.0, (write.data or b"")[:HEADER_BYTES]) for write in writes]
-    names, partition = [write.key for write in writes], backend.partition
-
-    def undo() -> None:
-        if backend.runtime.needs_loop:
-            partition.discard(names)
-        else:
-            run_sync(partition.swap(removals) if only_if_unchanged else partition.delete(names))
-
+    names, partition = [write.key for write in writes], backend.blocking_partition
     for transaction in transactions:
-        transaction.on_rollback(undo)
+        transaction.on_rollback(
+            lambda: run_sync(partition.swap(removals) if only_if_unchanged else partition.delete(names))
+        )
 
 
 async def _fresh_entry(backend: BackendState, name: bytes, found: dict[bytes, bytes]) -> Entry | None:

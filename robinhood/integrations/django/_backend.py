@@ -84,7 +84,7 @@ class RobinHoodCache(BaseCache):
         if isinstance(key, str) and key.startswith(_RENDERED):
             name = self.make_and_validate_key(key, version)
             self._end_load([name])
-            # A page is set under a key that was never asked for, so the first miss of the request stands in.
+            # A page is set after its view's transaction has ended, and it has been in the making since the first miss.
             if not rolled_back_since(self._first_miss_s):
                 self._backend._fill(name, value, self._ttl(timeout))
         else:
@@ -94,9 +94,7 @@ class RobinHoodCache(BaseCache):
         self, data: Mapping[Any, Any], timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
     ) -> list[Any]:
         keys = {self.make_and_validate_key(key, version): key for key in data}
-        if self._end_load(keys):
-            self._backend.delete_many(keys)
-            return list(data)
+        self._end_load(keys)
         failed = self._backend.set_many({name: data[key] for name, key in keys.items()}, ttl=self._ttl(timeout))
         return [keys[name] for name in failed]
 
@@ -122,6 +120,7 @@ class RobinHoodCache(BaseCache):
 
     def clear(self) -> None:
         self._backend.clear()
+        self.close()
 
     def close(self, **kwargs: Any) -> None:
         self._missed_at_s.clear()
@@ -159,13 +158,10 @@ class RobinHoodCache(BaseCache):
         if names and not perf_counter() - _MAX_LOAD_S < self._first_miss_s < math.inf:
             self._first_miss_s = perf_counter()
 
-    def _end_load(self, names: Iterable[str]) -> bool:
-        """Returns whether a transaction was rolled back during the load, whose values may then be wrong."""
+    def _end_load(self, names: Iterable[str]) -> None:
         start_s = max((self._missed_at_s.pop(name, -math.inf) for name in names), default=-math.inf)
-        if perf_counter() - start_s >= _MAX_LOAD_S:
-            return False
-        self._backend._waited(start_s)
-        return rolled_back_since(start_s)
+        if perf_counter() - start_s < _MAX_LOAD_S:
+            self._backend._waited(start_s)
 
 
 def _open(location: str, options: dict[str, Any]) -> Cache:

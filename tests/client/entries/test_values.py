@@ -28,7 +28,7 @@ class Stored:
 
     def __init__(self, backend):
         self._state = backend._state
-        self._partition = backend._cache._core.partitions.blocking[self._state.partition_name]
+        self._partition = self._state.blocking_partition
 
     def __getitem__(self, key):
         name = self._state.namer.name(key)
