@@ -43,8 +43,9 @@ def _was_injected(error: Exception) -> bool:
         last = last.tb_next
     if str(last.tb_frame.f_globals.get("__name__")).startswith("asyncio."):
         return False
-    instruction = last.tb_frame.f_code.co_code[last.tb_lasti : last.tb_lasti + 1]
-    return _DELIBERATE.isdisjoint(opname[code] for code in instruction)
+    # Some versions of Python point at the instruction that follows.
+    instructions = last.tb_frame.f_code.co_code[max(last.tb_lasti - 2, 0) : last.tb_lasti + 1 : 2]
+    return _DELIBERATE.isdisjoint(opname[code] for code in instructions)
 
 
 def _was_given(frame: FrameType, caller: FrameType) -> bool:

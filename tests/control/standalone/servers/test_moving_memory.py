@@ -190,6 +190,7 @@ def test_redis_gives_its_memory_back(supervisor):
         move(kept, a=16, b=112)
         assert client.info("memory")["used_memory"] <= 17 * MB
         assert client.dbsize() > 100
-    assert rss_bytes(a.pid) < full - 30 * MB
+    # Its allocator may hand pages back on a thread of its own, a moment after the purge has returned.
+    eventually(lambda: rss_bytes(a.pid) < full - 30 * MB)
     assert status(kept, "b").limit_bytes == 112 * MB
     assert rss_bytes(b.pid) < 30 * MB
