@@ -2,6 +2,7 @@
 
 import asyncio
 import os
+import signal
 import subprocess
 import sys
 import threading
@@ -221,3 +222,24 @@ print(threading.active_count(), *{"asyncio", "grpc", "httpx", "numpy", "structlo
 def test_an_unknown_component_is_named(make_router):
     with pytest.raises(ConfigError, match="no component is named 'dbs'; did you mean 'db'"):
         make_router().route("dbs")
+
+
+def test_a_time_limit_from_a_signal_handler_is_neither_retried_nor_held_against_the_replica():
+    def out_of_time(*_):
+        raise TimeoutError("the task's")
+
+    def send(replica):
+        sent.append(replica.name)
+        if len(sent) == 1:
+            signal.raise_signal(signal.SIGUSR1)
+
+    sent, before = [], signal.signal(signal.SIGUSR1, out_of_time)
+    try:
+        with Router({"db": {"replicas": {"east": "e", "west": "w"}}}, site="east") as router:
+            # A probe would run `send` on a thread of its own.
+            router._dispatchers["db"].probe = lambda now_s: None
+            with pytest.raises(TimeoutError, match="the task's"):
+                router.call("db", send, read_only=True)
+    finally:
+        signal.signal(signal.SIGUSR1, before)
+    assert (sent, router.stats()["db"]["east"].failures) == (["east"], 0)
