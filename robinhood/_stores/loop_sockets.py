@@ -195,9 +195,10 @@ class _Connection:
 
     def _fail(self, error: BaseException) -> None:
         """After an interruption, too, bytes may have been sent or read without a record of it."""
-        interrupted = is_interruption(error) or not isinstance(error, OSError)
-        self._close(error if isinstance(error, OSError) and not interrupted else OSError("interrupted"))
-        if interrupted:
+        if isinstance(error, OSError) and not is_interruption(error):
+            self._close(error)
+        else:
+            self._close(OSError("interrupted"))
             raise error
 
     def _close(self, error: OSError) -> None:

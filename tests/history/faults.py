@@ -11,6 +11,7 @@ import redis
 from robinhood import Cache
 from tests.history.fleet import TIMEOUT_S
 from tests.history.model import SET_MARK
+from tests.support.servers import down
 from tests.support.waiting import eventually
 
 
@@ -20,7 +21,7 @@ class Faults:
         # What a fault has left to do once the app servers have caught up.
         self.after_audit = None
         self.of_partitions = {
-            "kill a partition": lambda: _killed(self._served().server),
+            "kill a partition": lambda: down(self._served().server),
             "freeze a partition": lambda: _frozen(self._served().server),
             "cut off a partition": lambda: _cut(self._served().to_server),
             "deliver writes late": lambda: self._writes_late(self._served().to_server),
@@ -37,7 +38,7 @@ class Faults:
         # These come alone. A worker that dies takes with it what it owes to a server that is out of reach.
         self.others = {
             "fill the stream": self._stream_full,
-            "kill a worker": lambda: _killed(self._worker()),
+            "kill a worker": lambda: down(self._worker()),
             "freeze a worker": lambda: _frozen(self._worker()),
             "stop a worker with unsent notices": self._stopped_while_cut_off,
         }
@@ -68,7 +69,7 @@ class Faults:
 
     @contextmanager
     def _stream_lost(self):
-        with _killed(self.fleet.primary):
+        with down(self.fleet.primary):
             self.fleet.primary.snapshot.unlink(missing_ok=True)
             yield
 
@@ -118,13 +119,6 @@ class Faults:
 def _command(server, *words):
     with redis.Redis("127.0.0.1", server.port, protocol=2) as client:
         return client.execute_command(*words)
-
-
-@contextmanager
-def _killed(part):
-    part.kill()
-    yield
-    part.start()
 
 
 @contextmanager

@@ -1,29 +1,13 @@
 """The app servers of a run. To have another store checked, add a `Host` for it in `Fleet`."""
 
 import json
-import subprocess
-import sys
 from contextlib import closing
-from pathlib import Path
 
 from tests.history.model import LANES_PER_WORKER, open_model
 from tests.support import servers
 from tests.support.cable import Cable
 
 TIMEOUT_S = 0.2
-
-
-class Worker(servers.Server):
-    def __init__(self, role, log):
-        self.command, self.log = [sys.executable, "-m", "tests.history.worker", json.dumps(role)], log
-
-    def start(self):
-        with self.log.open("a") as log:
-            self.process = subprocess.Popen(self.command, stderr=log, cwd=Path(__file__).parents[2])
-
-    def stop(self):
-        self.process.terminate()
-        assert self.process.wait(60) == 0
 
 
 class Host:
@@ -63,7 +47,8 @@ class Fleet:
         for worker, (number, host, client) in enumerate(places):
             name = f"worker-{worker}-{host.store}-{client}"
             role = {"name": name, "worker": worker, "host": number, "asyncio": client == "asyncio"}
-            process = Worker(common | role | {"settings": host.settings()}, folder / f"{name}.log")
+            role |= common | {"settings": host.settings()}
+            process = servers.Worker("tests.history.worker", json.dumps(role), log=folder / f"{name}.log")
             host.workers.append(stack.enter_context(process))
 
     def _stream_server(self, name):

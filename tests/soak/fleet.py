@@ -2,10 +2,7 @@
 
 import os
 import signal
-import subprocess
-import sys
 from contextlib import contextmanager, suppress
-from pathlib import Path
 
 from robinhood._errors import ServiceError
 from robinhood._units import MB
@@ -17,14 +14,9 @@ from tests.support.rbc import RbcServer
 BUDGET_BYTES = 48 * MB
 
 
-class WorkerProcess(servers.Server):
-    def __init__(self, controller, world_file, number):
-        self.command = [sys.executable, "-m", "tests.soak.worker", controller.file, world_file, str(number)]
-        self.log = controller.folder / f"worker-{number}.log"
-
-    def start(self):
-        with self.log.open("a") as log:
-            self.process = subprocess.Popen(self.command, stderr=log, cwd=Path(__file__).parents[2])
+def _worker(controller, world_file, number):
+    log = controller.folder / f"worker-{number}.log"
+    return servers.Worker("tests.soak.worker", controller.file, world_file, number, log=log)
 
 
 class Fleet:
@@ -45,7 +37,7 @@ class Fleet:
             for number, kind in enumerate(kinds)
         ]
         self.workers = [
-            stack.enter_context(WorkerProcess(self.controllers[host], folder / "world", number))
+            stack.enter_context(_worker(self.controllers[host], folder / "world", number))
             for number, host in enumerate((0, 1, 1, 2))
         ]
         self.counters = list(self.world.workers)
@@ -76,11 +68,11 @@ class Fleet:
             "kill a controller": lambda: _stopped(rng.choice(self.controllers[1:]), signal.SIGKILL),
             "restart a controller": lambda: _stopped(rng.choice(self.controllers[1:]), signal.SIGTERM),
             "freeze a controller": lambda: _frozen(rng.choice(self.controllers).process.pid),
-            "kill an RBC server": lambda: _down(self.rbc_servers[0]),
+            "kill an RBC server": lambda: servers.down(self.rbc_servers[0]),
             "freeze both RBC servers": lambda: _frozen(*(server.process.pid for server in self.rbc_servers)),
-            "kill the invalidation Redis": lambda: _down(self.redis),
+            "kill the invalidation Redis": lambda: servers.down(self.redis),
             "freeze the invalidation Redis": lambda: _frozen(self.redis.process.pid),
-            "kill a worker": lambda: _down(rng.choice(self.workers[1:])),
+            "kill a worker": lambda: servers.down(rng.choice(self.workers[1:])),
             "freeze a worker": lambda: _frozen(rng.choice(self.workers).process.pid),
         }
 
@@ -116,13 +108,6 @@ def _frozen(*pids):
         yield
     finally:
         _signal(pids, signal.SIGCONT)
-
-
-@contextmanager
-def _down(part):
-    part.kill()
-    yield
-    part.start()
 
 
 @contextmanager

@@ -7,7 +7,9 @@ import shutil
 import signal
 import socket
 import subprocess
-from contextlib import suppress
+import sys
+from contextlib import contextmanager, suppress
+from pathlib import Path
 
 from tests.support.waiting import eventually
 
@@ -72,3 +74,25 @@ def memcached(*options):
 def redis(*options):
     port = free_port()
     return Server(["redis-server", "--bind", "127.0.0.1", "--port", port, "--save", "", *options], port)
+
+
+class Worker(Server):
+    """One of the tests' own modules as a process, which a test can kill, freeze and start again."""
+
+    def __init__(self, module, *arguments, log):
+        self.command, self.log = [sys.executable, "-m", module, *map(str, arguments)], log
+
+    def start(self):
+        with self.log.open("a") as log:
+            self.process = subprocess.Popen(self.command, stderr=log, cwd=Path(__file__).parents[2])
+
+    def stop(self):
+        self.process.terminate()
+        assert self.process.wait(60) == 0
+
+
+@contextmanager
+def down(part):
+    part.kill()
+    yield
+    part.start()

@@ -114,8 +114,7 @@ class Follower:
         if monotonic() - self._swept_s > _SWEEP_S:
             self._swept_s = monotonic()
             for name, partition in self._partitions.blocking.copy().items():
-                keys = PartitionKeys(self._config.app, name)
-                await fetch(partition, [keys.identity, keys.checkpoint, keys.unsent])
+                await fetch(partition, PartitionKeys(self._config.app, name).all)
 
     async def _apply(self, records: _Records, position: bytes) -> None:
         partitions = self._partitions.blocking.copy()
@@ -133,7 +132,7 @@ class Follower:
 
     async def _apply_to(self, name: str, partition: Partition, records: _Records, position: bytes) -> None:
         keys = PartitionKeys(self._config.app, name)
-        answer = await fetch(partition, [keys.identity, keys.checkpoint, keys.unsent])
+        answer = await fetch(partition, keys.all)
         found = answer or {}
         # Another worker of this app server may have been here first.
         checkpoint = _order(found.get(keys.checkpoint, b""))

@@ -53,3 +53,4 @@ class PartitionKeys:
         self.checkpoint = own + b"@"
         # There if a worker had to exit with notices unsent.
         self.unsent = own + b"*"
+        self.all = self.identity, self.checkpoint, self.unsent
