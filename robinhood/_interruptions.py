@@ -24,8 +24,10 @@ def raise_if_interruption(error: BaseException) -> None:
 
 
 def is_interruption(error: BaseException) -> bool:
-    if not isinstance(error, Exception) or _was_injected(error):
-        return True
+    return not isinstance(error, Exception) or _was_injected(error) or is_from_signal_handler(error)
+
+
+def is_from_signal_handler(error: BaseException) -> bool:
     frames = [frame for frame, _ in walk_tb(error.__traceback__)]
     # A handler can hide from one test by deleting its arguments, and from the other by uninstalling itself.
     return any(map(_was_given, frames[1:], frames)) or not _handlers().isdisjoint(frame.f_code for frame in frames[1:])

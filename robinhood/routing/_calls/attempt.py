@@ -6,7 +6,7 @@ from enum import Enum, auto
 from time import monotonic
 from types import TracebackType
 
-from robinhood._interruptions import is_interruption
+from robinhood._interruptions import is_from_signal_handler
 from robinhood.routing._calls.dispatcher import Dispatcher
 from robinhood.routing._replica import Record, Replica
 from robinhood.routing._session import pins_for
@@ -141,7 +141,7 @@ class Call:
 def _outcome(error: BaseException, judge: Judge) -> Outcome:
     # asyncio, trio, gevent and Ctrl-C all cancel with something that is no `Exception`. Futures use one, and so may
     # a signal handler that enforces a time limit.
-    if not isinstance(error, Exception) or isinstance(error, CancelledError) or is_interruption(error):
+    if not isinstance(error, Exception) or isinstance(error, CancelledError) or is_from_signal_handler(error):
         return Outcome.CANCELLED
     if callable(judge) and not isinstance(judge, type):
         return judge(error)

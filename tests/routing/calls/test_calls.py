@@ -243,3 +243,14 @@ def test_a_time_limit_from_a_signal_handler_is_neither_retried_nor_held_against_
     finally:
         signal.signal(signal.SIGUSR1, before)
     assert (sent, router.stats()["db"]["east"].failures) == (["east"], 0)
+
+
+def test_a_timeout_that_a_future_hands_over_is_a_failure_of_the_replica():
+    async def send(replica):
+        answer = asyncio.Future()
+        answer.set_exception(TimeoutError("no reply")) if replica.name == "east" else answer.set_result(replica.name)
+        return answer.result()
+
+    with Router({"db": {"replicas": {"east": "e", "west": "w"}}}, site="east") as router:
+        assert asyncio.run(router.acall("db", send, read_only=True)) == "west"
+        assert router.stats()["db"]["east"].failures == 1
