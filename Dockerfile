@@ -12,7 +12,7 @@ RUN apt-get update \
 
 FROM base AS wheel
 WORKDIR /source
-COPY pyproject.toml README.md LICENSE ./
+COPY pyproject.toml hatch_build.py README.md LICENSE ./
 COPY robinhood robinhood
 COPY rbc_server rbc_server
 COPY loadgen loadgen

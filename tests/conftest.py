@@ -20,6 +20,15 @@ def short_dir():
     shutil.rmtree(path, ignore_errors=True)
 
 
+@pytest.fixture
+def pool_dir():
+    """A `runtime_dir` for shared-memory pools. A container's /dev/shm may be too small for the tests."""
+    roomy = os.path.isdir("/dev/shm") and shutil.disk_usage("/dev/shm").free > 2**31
+    path = Path(tempfile.mkdtemp(prefix="rh-", dir="/dev/shm" if roomy else "/tmp"))
+    yield path
+    shutil.rmtree(path, ignore_errors=True)
+
+
 @pytest.fixture(scope="session")
 def public_data():
     """Public data sets are not part of the repository, so the tests that read them skip without them."""

@@ -8,7 +8,7 @@ def clocks(monkeypatch):
     clocks = {"system": 1000.0, "steady": 10.0}
     monkeypatch.setattr(_clock, "time", lambda: clocks["system"])
     monkeypatch.setattr(_clock, "monotonic", lambda: clocks["steady"])
-    monkeypatch.setattr(_clock, "_state", (990.0, 0.0))
+    monkeypatch.setattr(_clock, "state", (990.0, 0.0))
     return clocks
 
 

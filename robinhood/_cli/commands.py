@@ -1,4 +1,4 @@
-"""`robinhood controller`, `robinhood status` and `robinhood record`."""
+"""`robinhood controller`, `status`, `record` and `remove`."""
 
 import sys
 from collections.abc import Callable
@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from robinhood._errors import ConfigError
-from robinhood._units import parse_duration, parse_share
+from robinhood._units import format_size, parse_duration, parse_share
 
 _ConfigFile = Annotated[Path, typer.Option(metavar="FILE", help="The configuration that the application uses.")]
 _DEFAULT_CONFIG = Path("robinhood.toml")
@@ -64,6 +64,22 @@ def record(
         raise ConfigError("--duration: must be above zero")
     rates = Record(_parse("--key-rate", parse_share, key_rate), _parse("--timeline-rate", parse_share, timeline_rate))
     record_to(output, load_config(config), rates, duration_s)
+
+
+def remove(config: _ConfigFile = _DEFAULT_CONFIG) -> None:
+    """Free the shared-memory pool of an application, with all its entries."""
+    from robinhood._config import layout, load_config
+    from robinhood._stores.shm.store import remove as remove_pool
+
+    settings = load_config(config)
+    if settings.store != "shm":
+        raise ConfigError(f'{config}: only store = "shm" has a pool to remove, and this is store = "{settings.store}"')
+    if (size_bytes := remove_pool(settings)) is None:
+        print(f"App {settings.app!r} has no pool at {layout.runtime_dir(settings)}.")
+    else:
+        print(
+            f"Freed {format_size(size_bytes)}. A process that still uses app {settings.app!r} makes a new, empty pool."
+        )
 
 
 def _parse(flag: str, parser: Callable[[object], float], text: str) -> float:

@@ -82,7 +82,7 @@ def _header(config: Config, status: Status, rates: frames.Record) -> Header:
         key_rate=rates.key_rate,
         timeline_rate=rates.timeline_rate,
         store=status.store,
-        eviction=config.eviction if status.store == "memory" else "lru",
+        eviction={"memory": config.eviction, "shm": "merge"}.get(status.store, "lru"),
         policy=status.policy,
         interval_s=config.interval_s,
         memory_bytes=status.memory_bytes,

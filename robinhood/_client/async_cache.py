@@ -4,9 +4,10 @@ import asyncio
 import inspect
 from asyncio import _get_running_loop
 from collections.abc import Awaitable, Callable, Coroutine, Iterable, Mapping
-from os import getpid
 from time import perf_counter
 from typing import Any, ParamSpec, Self, TypeVar, overload
+
+from msgspec import Struct
 
 from robinhood._client.backend.state import Query, Tags, Ttl, batch
 from robinhood._client.base import BaseBackend, BaseCache
@@ -17,6 +18,7 @@ from robinhood._client.read.single_flight import complete
 from robinhood._client.runtime.tasks import TaskRuntime, require_asyncio
 from robinhood._client.write import operations
 from robinhood._errors import RobinHoodError
+from robinhood._native import getpid
 
 K = TypeVar("K")
 V = TypeVar("V")
@@ -110,8 +112,13 @@ class AsyncCache(BaseCache[AsyncBackend]):
             if not any(map(inspect.iscoroutinefunction, layers)):
                 raise TypeError(f"{function!r} is not `async def`; decorate it with a Cache")
 
+            hit_or_query = calls.wrapper(_Pending)
+
             async def wrapper(*args: Any, **kwargs: Any) -> Any:
-                return (await _run(calls.query(args, kwargs)))[None]
+                if _get_running_loop() is None:
+                    require_asyncio()
+                outcome = hit_or_query(*args, **kwargs)
+                return (await _run(outcome.query))[None] if type(outcome) is _Pending else outcome
 
             async def invalidate(*args: Any, **kwargs: Any) -> bool:
                 return await _write(operations.delete_one(owner._state, calls.name(args, kwargs)))
@@ -130,7 +137,7 @@ class AsyncCache(BaseCache[AsyncBackend]):
         return gathering.results()
 
     async def invalidate_tag(self, tag: str) -> None:
-        await _write(operations.invalidate_tag(self._core.context, self._core.backends.values(), tag))
+        await _write(self._invalidate_tag(tag))
 
     async def close(self) -> None:
         require_asyncio()
@@ -141,6 +148,12 @@ class AsyncCache(BaseCache[AsyncBackend]):
 
     async def __aexit__(self, *_: object) -> None:
         await self.close()
+
+
+class _Pending(Struct):
+    """A call of a decorated function that has yet to be looked up."""
+
+    query: Query[None, Any]
 
 
 def _write(steps: Coroutine[Any, Any, V]) -> Coroutine[Any, Any, V]:

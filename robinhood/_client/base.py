@@ -12,7 +12,8 @@ from robinhood._client.decorator import Calls
 from robinhood._client.keys.calls import FunctionNames
 from robinhood._client.reporting.counters import Stats
 from robinhood._client.reporting.requests import Request, Wait
-from robinhood._client.runtime.base import Runtime
+from robinhood._client.runtime.base import Runtime, Steps
+from robinhood._client.write import operations
 from robinhood._config import Config, build_config, load_config
 from robinhood._errors import ConfigError
 
@@ -102,6 +103,10 @@ class BaseCache(Generic[B]):
     @staticmethod
     def _new_runtime() -> Runtime:
         raise NotImplementedError
+
+    def _invalidate_tag(self, tag: str) -> Steps:
+        core = self._core
+        return operations.invalidate_tag(core.context, core.partitions.for_callers, core.backends.values(), tag)
 
     def _calls(
         self, backend: str, ttl: Ttl, tags: Tags, key: Callable[..., object] | None, name: str | None

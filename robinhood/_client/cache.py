@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from os import getpid
 from time import perf_counter
 from typing import Any, ParamSpec, Self, TypeVar, overload
 
@@ -12,10 +11,12 @@ from robinhood._client.base import BaseBackend, BaseCache
 from robinhood._client.decorator import Cached, attach_invalidate, for_any_method
 from robinhood._client.read.gather import Gathering
 from robinhood._client.read.lookup import Lookup
+from robinhood._client.read.plain_miss import DECLINED, load_plainly
 from robinhood._client.read.single_flight import complete
 from robinhood._client.runtime.threads import ThreadRuntime, run_loading, run_together
 from robinhood._client.write import operations
-from robinhood._stores.base import run_sync
+from robinhood._native import getpid
+from robinhood._stores.base import Found, run_sync
 
 K = TypeVar("K")
 V = TypeVar("V")
@@ -41,7 +42,7 @@ class Backend(BaseBackend):
         tags: Tags = (),
     ) -> Any:
         """The key's value. On a miss that is `load(key)`, which is stored; or `default`, if there is no loader."""
-        return _run(self._state.one(key, load, ttl, tags)).get(None, default)
+        return _run_one(self._state.one(key, load, ttl, tags), default)
 
     def get_many(
         self,
@@ -128,13 +129,10 @@ class Cache(BaseCache[Backend]):
                 raise TypeError(f"{function!r} is asynchronous; decorate it with an AsyncCache")
             calls = calls_of(function)
 
-            def wrapper(*args: Any, **kwargs: Any) -> Any:
-                return _run(calls.query(args, kwargs))[None]
-
             def invalidate(*args: Any, **kwargs: Any) -> bool:
                 return run_sync(operations.delete_one(owner._state, calls.name(args, kwargs)))
 
-            return attach_invalidate(function, wrapper, invalidate)
+            return attach_invalidate(function, calls.wrapper(_run_one), invalidate)
 
         return for_any_method(decorate)
 
@@ -156,7 +154,7 @@ class Cache(BaseCache[Backend]):
 
     def invalidate_tag(self, tag: str) -> None:
         """Invalidate the entries of all backends that carry a tag."""
-        run_sync(operations.invalidate_tag(self._core.context, self._core.backends.values(), tag))
+        run_sync(self._invalidate_tag(tag))
 
     def close(self) -> None:
         """Send what is still to be sent, and release threads and connections. Using the cache again reopens them."""
@@ -169,6 +167,27 @@ class Cache(BaseCache[Backend]):
         self.close()
 
 
+def _run_one(query: Query[None, Any], default: object = None) -> Any:
+    backend = query._backend
+    if backend.context.running_pid != getpid():
+        backend.context.start()
+    start_s = perf_counter()
+    ticket = backend.partition.ask(query._wanted)
+    # A store that needs no server answers at once.
+    if (
+        backend.store
+        and ticket
+        and query._names[0] not in ticket
+        and (value := load_plainly(query, ticket)) is not DECLINED
+    ):
+        return value
+    hits, found = backend.receive(query, ticket, start_s)
+    if hits:
+        return hits[None]
+    run_loading(complete(lookup := _read(query, found, hits, start_s)))
+    return lookup.result().get(None, default)
+
+
 def _run(query: Query[Any, Any]) -> dict[Any, Any]:
     backend = query._backend
     if backend.context.running_pid != getpid():
@@ -177,7 +196,11 @@ def _run(query: Query[Any, Any]) -> dict[Any, Any]:
     hits, found = backend.receive(query, backend.partition.ask(query._wanted), start_s)
     if len(hits) == len(query._names):
         return hits
+    run_loading(complete(lookup := _read(query, found, hits, start_s)))
+    return lookup.result()
+
+
+def _read(query: Query[Any, Any], found: Found | None, hits: dict[Any, Any], start_s: float) -> Lookup:
     lookup = Lookup(query, found, hits)
     run_sync(lookup.read_first(start_s))
-    run_loading(complete(lookup))
-    return lookup.result()
+    return lookup

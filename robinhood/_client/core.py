@@ -10,7 +10,6 @@ import logging
 import threading
 from collections.abc import Callable
 from importlib import import_module
-from os import getpid
 from typing import TYPE_CHECKING
 
 from robinhood._client.backend.context import Context
@@ -19,13 +18,13 @@ from robinhood._client.backend.state import BackendState
 from robinhood._client.reporting.counters import Stats
 from robinhood._client.runtime import hosting
 from robinhood._client.runtime.base import Runtime
-from robinhood._config import Config, layout
+from robinhood._config import Config
 from robinhood._config.names import MAX_BACKENDS, parse_name
-from robinhood._control.budget import check_budget
 from robinhood._control.connect import open_link
 from robinhood._control.link import Link
 from robinhood._errors import ConfigError, nearest
 from robinhood._interruptions import raise_if_interruption
+from robinhood._native import getpid
 
 if TYPE_CHECKING:
     from robinhood._client.write.fleet import Fleet
@@ -41,9 +40,8 @@ class Core:
         self.context = Context(config, self.start)
         self.partitions = Partitions(config, on_loop)
         if self.partitions.store is not None:
-            check_budget(config, layout.partitions(config))
-            # The embedded controller takes a while to import, which the first request should not have to wait for.
-            import_module("robinhood._control.embedded.link")
+            # The controller takes a while to import, which the first request should not have to wait for.
+            import_module(f"robinhood._control.{'elected' if config.store == 'shm' else 'embedded'}.link")
         self.backends: dict[str, BackendState] = {}
         self.link: Link | None = None
         self.fleet = self.context.fleet = self._open_fleet() if config.invalidation.redis else None
@@ -79,7 +77,7 @@ class Core:
             hosting.check_threads()
             if self.config.store == "memory" and self.fleet is None:
                 hosting.check_alone(parent_uses_it)
-            for start in (self._open_link, *([self.fleet.start] if self.fleet else [])):
+            for start in (self.partitions.start, self._open_link, *([self.fleet.start] if self.fleet else [])):
                 try:
                     start()
                 except Exception as error:

@@ -10,6 +10,8 @@ from robinhood._client.backend.state import ONE, BackendState, Query, Tags, Ttl,
 from robinhood._client.keys.calls import CallForms
 from robinhood._client.keys.views import is_web_view
 from robinhood._client.methods import ClassMethod, Unbound
+from robinhood._client.read.plain_hit import accelerated
+from robinhood._native import IS_ACCELERATED
 
 P = ParamSpec("P")
 Q = ParamSpec("Q")
@@ -78,8 +80,15 @@ class Calls:
     def name(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bytes:
         return self._backend.namer.name_form(self._forms.form(args, kwargs))
 
-    def query(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Query[None, Any]:
-        names = [self.name(args, kwargs)]
+    def wrapper(self, run: Callable[[Query[None, Any]], Any]) -> Callable[..., Any]:
+        """A function with the decorated one's arguments. It returns a hit that is quick to get, or what `run` does."""
+        if not IS_ACCELERATED:
+            return lambda *args, **kwargs: run(self.query(self.name(args, kwargs), args, kwargs))
+        # An entry with tags is never a plain hit.
+        return accelerated(self._backend, self._forms, self.name, self.query, run, bool(self._tags))
+
+    def query(self, name: bytes, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Query[None, Any]:
+        names = [name]
         tags = self._tags(*args, **kwargs) if callable(self._tags) else self._tags
         tag_keys = self._backend.tag_keys(ONE, names, tags) if tags else {}
         return Query(self._backend, ONE, names, self._load, self._ttl_s, tag_keys, (args, kwargs), self._rename)

@@ -15,6 +15,12 @@ from robinhood._errors import ConfigError
 from robinhood._interruptions import raise_if_interruption
 
 SHARED_PARTITION = "shared"
+# The stores that need no server, and whose partitions appear when their backends are first used.
+SERVERLESS_STORES = ("memory", "shm")
+
+# Not $TMPDIR: the controller and the workers must agree on it whatever their environments.
+RUNTIME_ROOT = "/tmp"
+_SHM_ROOT = "/dev/shm"
 
 # The shortest limit among the systems that we run on (macOS).
 _MAX_SOCKET_PATH_BYTES = 103
@@ -23,7 +29,7 @@ _MAX_SOCKET_PATH_BYTES = 103
 class PartitionLayout(Struct, frozen=True):
     name: str
     backends: tuple[str, ...]
-    # "host:port" or a socket's path; empty for the embedded store.
+    # "host:port" or a socket's path; empty for a store that needs no server.
     address: str
     # Whether the controller starts the server, or attaches to one that is already there.
     managed: bool
@@ -51,6 +57,14 @@ def partitions(config: Config) -> dict[str, PartitionLayout]:
     return {name: _layout(config, name, backends) for name, backends in members.items()}
 
 
+def runtime_dir(config: Config) -> str:
+    """The folder for sockets and locks. With `store = "shm"` it holds the pool, and is one user's and one app's."""
+    if config.store != "shm":
+        return config.runtime_dir
+    root = config.runtime_dir or (_SHM_ROOT if os.path.isdir(_SHM_ROOT) else RUNTIME_ROOT)
+    return os.path.join(root, f"robinhood-{os.geteuid()}-{_file_stem(config.app, digits=12)}")
+
+
 def controller_socket(config: Config) -> str:
     return _socket_path(config, "controller.sock")
 
@@ -67,7 +81,7 @@ def embedded_sockets(config: Config) -> list[str]:
 def runtime_dir_is_private(config: Config) -> bool:
     """Whether the folder exists and is closed to strangers. Entries are unpickled, so its sockets must be our own."""
     try:
-        link, folder = os.lstat(config.runtime_dir), os.stat(config.runtime_dir)
+        link, folder = os.lstat(runtime_dir(config)), os.stat(runtime_dir(config))
     except OSError as error:
         raise_if_interruption(error)
         return False
@@ -82,13 +96,16 @@ def _layout(config: Config, name: str, backends: dict[str, BackendConfig]) -> Pa
     if len(addresses) > 1:
         raise ConfigError(f"backends {', '.join(backends)} share the partition {name!r}, so they need the same address")
     address = addresses.pop()
-    if address is not None and config.store == "memory":
-        raise ConfigError(f'backends.{next(iter(backends))}.address: store = "memory" has no server to attach to')
+    if address is not None and config.store in SERVERLESS_STORES:
+        raise ConfigError(
+            f'backends.{next(iter(backends))}.address: store = "{config.store}" has no server to attach to'
+        )
     sized = any(backend.memory_bytes is not None for backend in settings) and name != SHARED_PARTITION
     return PartitionLayout(
         name=name,
         backends=tuple(backends),
-        address=address or ("" if config.store == "memory" else _socket_path(config, f"{_file_stem(name)}.sock")),
+        address=address
+        or ("" if config.store in SERVERLESS_STORES else _socket_path(config, f"{_file_stem(name)}.sock")),
         managed=address is None,
         start_bytes=sum(backend.memory_bytes or 0 for backend in settings) if sized else None,
         min_bytes=sum(backend.min_bytes for backend in settings),
@@ -96,13 +113,13 @@ def _layout(config: Config, name: str, backends: dict[str, BackendConfig]) -> Pa
     )
 
 
-def _file_stem(name: str) -> str:
+def _file_stem(name: str, digits: int = 8) -> str:
     readable = re.sub(r"[^A-Za-z0-9_]", "_", name)[:16]
-    return f"{readable}-{hashlib.sha256(name.encode()).hexdigest()[:8]}"
+    return f"{readable}-{hashlib.sha256(name.encode()).hexdigest()[:digits]}"
 
 
 def _socket_path(config: Config, file: str) -> str:
-    path = os.path.join(config.runtime_dir, file)
+    path = os.path.join(runtime_dir(config), file)
     if len(os.fsencode(path)) > _MAX_SOCKET_PATH_BYTES:
         raise ConfigError(f"runtime_dir: a socket's path is at most {_MAX_SOCKET_PATH_BYTES} bytes; {path} is longer")
     return path

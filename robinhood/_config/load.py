@@ -9,14 +9,12 @@ from typing import Any
 
 from msgspec.structs import asdict, replace
 
+from robinhood._config.layout import RUNTIME_ROOT
 from robinhood._config.parsing import MAX_DEPTH, build, parse_toml, read_toml
 from robinhood._config.schema import Config
 from robinhood._errors import ConfigError
 
 ENV_PREFIX = "ROBINHOOD_"
-
-# Not $TMPDIR: the controller and the workers must agree on it whatever their environments.
-_RUNTIME_ROOT = "/tmp"
 
 
 def load_config(path: str | os.PathLike[str], environ: Mapping[str, str] = os.environ) -> Config:
@@ -31,18 +29,25 @@ def load_config(path: str | os.PathLike[str], environ: Mapping[str, str] = os.en
             origins[_override(table, keys, _env_value(variable, text))] = f"${variable}"
     config = build(Config, table, str(path), origins)
     digest = hashlib.sha256(os.fsencode(os.path.realpath(path))).hexdigest()[:12]
-    runtime_dir = config.runtime_dir or f"{_RUNTIME_ROOT}/robinhood-{os.getuid()}-{digest}"
+    # A pool is found by `app`, whichever file names it.
+    runtime_dir = config.runtime_dir or (
+        "" if config.store == "shm" else f"{RUNTIME_ROOT}/robinhood-{os.getuid()}-{digest}"
+    )
     # Paths count from the file as it was named: the target of a Kubernetes volume's link changes with every update.
     folder = Path(path).absolute().parent
     files = {key: str(folder / name) for key, name in asdict(config.security).items() if key.endswith("_file") and name}
     return replace(
-        config, runtime_dir=os.path.normpath(folder / runtime_dir), security=replace(config.security, **files)
+        config,
+        runtime_dir=runtime_dir and os.path.normpath(folder / runtime_dir),
+        security=replace(config.security, **files),
     )
 
 
 def build_config(table: Mapping[str, Any], source: str) -> Config:
     """Check settings that were given in code, under the keys of the file. The environment plays no part."""
-    return build(Config, table, source)
+    config = build(Config, table, source)
+    # The process may change its directory between opening the pool and using it.
+    return replace(config, runtime_dir=os.path.abspath(config.runtime_dir)) if config.runtime_dir else config
 
 
 def _meant_for_us(key: str) -> bool:

@@ -14,10 +14,12 @@ from robinhood._config.names import MAX_BACKENDS, Address, HostPort, Name, parse
 from robinhood._config.parsing import Settings, choose, parse_version
 from robinhood._config.routing import RoutingConfig
 from robinhood._eviction import DEFAULT_EVICTION, EVICTIONS
-from robinhood._units import KB, Duration, Share, Size
+from robinhood._units import GB, KB, MB, Duration, Share, Size, format_size
 
 FORMAT_VERSION = 1
 MIN_INTERVAL_S = 0.05
+DEFAULT_APP = "default"
+MIN_SHM_BYTES, MAX_SHM_BYTES = 1 * MB, 64 * GB
 
 
 def parse_policy(value: object) -> str:
@@ -43,10 +45,10 @@ class BackendConfig(Freshness, frozen=True):
 
 class Config(Settings, frozen=True):
     version: Annotated[int, partial(parse_version, FORMAT_VERSION)] = FORMAT_VERSION
-    app: Name = "default"
+    app: Name = DEFAULT_APP
     # Optional here because a router needs no cache; see `budget_bytes`.
     memory_bytes: Size | None = field(default=None, name="memory")
-    store: Literal["memcached", "memory", "redis"] = "memcached"
+    store: Literal["memcached", "memory", "redis", "shm"] = "memcached"
     eviction: Annotated[str, _parse_eviction] = DEFAULT_EVICTION
     policy: Annotated[str, parse_policy] = DEFAULT_POLICY
     mode: Literal["control", "observe"] = "control"
@@ -68,6 +70,8 @@ class Config(Settings, frozen=True):
             raise ValueError('memory: give the budget for all partitions together, such as memory = "512MB"')
         if self.memory_bytes is not None and self.memory_bytes <= KB:
             raise ValueError(f'memory: {self.memory_bytes} bytes hold nothing; give a unit, such as "512MB"')
+        if self.store == "shm":
+            self._check_shm()
         if self.interval_s < MIN_INTERVAL_S:
             raise ValueError(f"interval: must be at least {MIN_INTERVAL_S * 1000:.0f}ms")
         if self.slo_s == 0:
@@ -78,6 +82,17 @@ class Config(Settings, frozen=True):
             raise ValueError(f"backends: {len(self.backends):,} is over the limit of {MAX_BACKENDS:,}")
         for name in self.backends:
             parse_name(name)
+
+    def _check_shm(self) -> None:
+        if self.memory_bytes is not None and not MIN_SHM_BYTES <= self.memory_bytes <= MAX_SHM_BYTES:
+            raise ValueError(
+                f'memory: store = "shm" takes from {format_size(MIN_SHM_BYTES)} to {format_size(MAX_SHM_BYTES)}'
+            )
+        if self.app == DEFAULT_APP:
+            raise ValueError(
+                'app: store = "shm" shares entries among all processes with the same `app`, so give this program a '
+                'name of its own, such as app = "shop"'
+            )
 
     @property
     def budget_bytes(self) -> int:

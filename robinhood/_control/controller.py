@@ -4,6 +4,7 @@ Workers' reports come in through `ingest`, on any thread. Once an interval `run_
 and hands them to the `Memory`, whose job it is to make them true.
 """
 
+import hashlib
 import os
 import socket
 import threading
@@ -20,7 +21,7 @@ from robinhood._allocation import counting
 from robinhood._allocation.policies import POLICIES
 from robinhood._allocation.policies.base import Decision, PartitionState, Round
 from robinhood._allocation.shadow import ShadowQueues
-from robinhood._config import Config
+from robinhood._config import Config, layout
 from robinhood._config.names import MAX_BACKENDS
 from robinhood._control.budget import Bounds
 from robinhood._control.local_counts import LocalCounts
@@ -67,6 +68,11 @@ class Uplink(Protocol):
 def server_id(suffix: str) -> str:
     """This controller's name on the RBC server's page. The suffix tells apart the controllers of one host."""
     return f"{socket.gethostname()}/{suffix}"
+
+
+def folder_id(config: Config) -> str:
+    """The name of a controller that has a runtime folder to itself. Its successors have the same."""
+    return server_id(hashlib.sha256(os.fsencode(layout.runtime_dir(config))).hexdigest()[:6])
 
 
 class Controller:

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import os
 import socket
 import threading
 import time
@@ -49,6 +50,15 @@ def report_period_s(config: Config) -> float:
     return min(_ROUTING_REPORT_PERIOD_S if config.routing.components else _REPORT_PERIOD_S, config.interval_s / 4)
 
 
+def socket_identity(path: str) -> tuple[int, int] | None:
+    """Tells one controller's socket from its successor's at the same path."""
+    try:
+        info = os.stat(path)
+    except OSError:
+        return None
+    return info.st_dev, info.st_ino
+
+
 class SocketLink:
     """Reports that the controller is not there to take are counted and dropped, never queued."""
 
@@ -56,6 +66,7 @@ class SocketLink:
         self._config, self._collect, self._advise = config, collect, advise
         self._path = layout.controller_socket(config)
         self._socket: socket.socket | None = None
+        self._identity: tuple[int, int] | None = None
         self._reader = frames.FrameReader(frames.FROM_CONTROLLER)
         self._unsent = b""
         self._unsent_requests = self._dropped = 0
@@ -64,6 +75,10 @@ class SocketLink:
         self._closing = threading.Event()
         self._abandoned = False
         self._thread = start_daemon("robinhood-link", self._run)
+
+    @property
+    def is_connected(self) -> bool:
+        return self._socket is not None
 
     def add_backend(self, name: str) -> None:
         """The controller's partitions are those of its configuration file."""
@@ -93,6 +108,8 @@ class SocketLink:
                 self._listen((time.monotonic() // period_s + 1) * period_s)
                 last = self._closing.is_set()
                 if not self._abandoned:
+                    # A pool's first worker is its controller too, and has only just begun to listen.
+                    self._connect()
                     self._ship(self._collect())
             except Exception as error:
                 self._complain(f"the link to the controller failed: {error!r}")
@@ -101,6 +118,10 @@ class SocketLink:
             self._socket.close()
 
     def _connect(self) -> None:
+        # A controller that was frozen may have been replaced, with this connection to it still open.
+        if (identity := socket_identity(self._path)) not in (None, self._identity) and self._socket is not None:
+            self._disconnect()
+        self._identity = identity or self._identity
         if self._socket is not None or not layout.runtime_dir_is_private(self._config):
             return
         self._socket = socket.socket(socket.AF_UNIX)

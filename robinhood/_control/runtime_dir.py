@@ -10,7 +10,7 @@ from robinhood._errors import ServiceError
 
 
 def prepare(config: Config) -> None:
-    folder = Path(config.runtime_dir)
+    folder = Path(layout.runtime_dir(config))
     try:
         if not folder.exists():
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)

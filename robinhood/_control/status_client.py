@@ -16,17 +16,30 @@ from robinhood._wire.status import Status
 ANSWER_TIMEOUT_S = 5.0
 
 
+class NotListeningError(ServiceError):
+    """The socket is missing, or its controller has gone."""
+
+
 def fetch_status(config: Config) -> Status:
     return find_controller(config)[1]
 
 
 def find_controller(config: Config) -> tuple[str, Status]:
     """A controller's socket and status. Of embedded controllers, one for each process, this finds the busiest."""
-    if Path(config.runtime_dir).exists() and not layout.runtime_dir_is_private(config):
-        raise ServiceError(f"{config.runtime_dir} belongs to another user, or is open to all, so it is not trusted")
+    folder = layout.runtime_dir(config)
+    if Path(folder).exists() and not layout.runtime_dir_is_private(config):
+        raise ServiceError(f"{folder} belongs to another user, or is open to all, so it is not trusted")
     if config.store != "memory":
         path = layout.controller_socket(config)
-        return path, _ask_status(path)
+        try:
+            return path, _ask_status(path)
+        except NotListeningError:
+            if config.store != "shm":
+                raise
+            raise ServiceError(
+                f"no running process of this user has used the shared-memory cache of app {config.app!r}, "
+                "so it has no controller to ask"
+            ) from None
     found = {}
     for path in layout.embedded_sockets(config):
         with contextlib.suppress(ServiceError):
@@ -49,7 +62,7 @@ def converse(path: str, request: Struct, duration_s: float) -> Iterator[Struct]:
             connection.connect(path)
             connection.sendall(frames.frame(request))
         except (FileNotFoundError, ConnectionRefusedError):
-            raise ServiceError(
+            raise NotListeningError(
                 f"no controller is listening at {path}; start `robinhood controller` with the same --config"
             ) from None
         except OSError as error:

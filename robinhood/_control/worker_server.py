@@ -4,6 +4,7 @@ import contextlib
 import os
 import selectors
 import socket
+from collections.abc import Callable, Sequence
 
 from structlog.typing import FilteringBoundLogger
 
@@ -27,8 +28,15 @@ class _Peer:
 
 
 class WorkerServer:
-    def __init__(self, path: str, controller: Controller, log: FilteringBoundLogger) -> None:
-        """Listen at `path`, which the caller knows to be nobody else's."""
+    def __init__(
+        self,
+        path: str,
+        controller: Controller,
+        log: FilteringBoundLogger,
+        on_backends: Callable[[Sequence[str]], None] = lambda _: None,
+    ) -> None:
+        """Listen at `path`, which the caller knows to be nobody else's. `on_backends` is told those of each report."""
+        self._on_backends = on_backends
         self._path, self._controller, self._log = path, controller, log
         self._peers: set[_Peer] = set()
         self._recorders: dict[_Peer, frames.Record] = {}
@@ -64,6 +72,7 @@ class WorkerServer:
                 self._write(key.data)
 
     def ingest(self, report: WorkerReport) -> None:
+        self._on_backends(report.backends)
         self._controller.ingest(report)
         for recorder in list(self._recorders):
             if len(recorder.unsent) < _MAX_RECORDER_BACKLOG_BYTES:

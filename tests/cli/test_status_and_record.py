@@ -10,7 +10,7 @@ import pytest
 from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
-from robinhood._control.standalone.metrics import StatusMetrics
+from robinhood._control.metrics import StatusMetrics
 from robinhood._errors import InputError
 from robinhood._units import MB
 from robinhood._wire.recording import Batch, Header, encode_line, read_recording

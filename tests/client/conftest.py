@@ -7,6 +7,7 @@ import pytest
 
 from robinhood import AsyncCache, Cache, _clock
 from robinhood._client import core
+from robinhood._stores.memory import MemoryStore
 from robinhood._wire.reports import Advice
 from tests.support import servers
 from tests.support.clients import Blocking, LoopThread
@@ -27,7 +28,7 @@ def loop_thread():
     thread.stop()
 
 
-@pytest.fixture(params=["memory", "memcached", "redis"])
+@pytest.fixture(params=["memory", "shm", "memcached", "redis"])
 def store(request):
     return request.param
 
@@ -38,18 +39,20 @@ def mode(request):
 
 
 @pytest.fixture
-def settings(store, shared_servers):
+def settings(store, shared_servers, pool_dir):
     """Settings for backends `a` and `b`, with a partition each, and `c`, which shares that of `a`."""
     app = uuid.uuid4().hex
 
     def make(backend=None, client=None, at=None, **others):
         places = [{"partition": "a"}, {}]
-        if store != "memory":
+        if store in shared_servers:
             places = [{"address": server.address} for server in at or shared_servers[store]]
         backends = {name: places[index % len(places)] | (backend or {}) for index, name in enumerate("ab")}
         backends["c"] = backends["a"]
         # A loaded machine must not look like an outage.
         client = {"timeout": "20s", "lease": "60s"} | (client or {})
+        if store == "shm":
+            others = {"runtime_dir": str(pool_dir)} | others
         return {"memory": "64MB", "store": store, "app": app, "backends": backends, "client": client} | others
 
     return make
@@ -92,8 +95,14 @@ def advance(monkeypatch):
     """Moves on the clock by which entries and leases expire."""
     ahead_s = [0.0]
     monkeypatch.setattr(_clock, "time", lambda: time.time() + sum(ahead_s))
-    monkeypatch.setattr(_clock, "_state", _clock._state)
-    return ahead_s.append
+    monkeypatch.setattr(_clock, "state", _clock.state)
+
+    def move(seconds):
+        ahead_s.append(seconds)
+        # The accelerator reads the real clock, and learns of the step from here.
+        _clock.now()
+
+    return move
 
 
 class FakeController:
@@ -107,7 +116,7 @@ class FakeController:
         self._advise(Advice(**advice))
 
     def add_backend(self, name):
-        if self._store is not None:
+        if isinstance(self._store, MemoryStore):
             self._store.resize(name, 2**24)
 
     def close(self):

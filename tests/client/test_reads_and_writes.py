@@ -173,7 +173,7 @@ def test_mistakes_are_named(cache, backend, store):
         cache.gather([backend.query([1])])
     with pytest.raises(ConfigError, match="printable"):
         cache.backend("")
-    if store == "memory":
+    if store in ("memory", "shm"):
         assert cache.backend("aa").set(1, 1)
     else:
         with pytest.raises(ConfigError, match="did you mean 'a'"):

@@ -16,7 +16,7 @@ from robinhood._client.keys.store_keys import Namer, tag_key
 from robinhood._client.write import notices
 from robinhood._config import load_config
 from robinhood._config.client import ClientConfig
-from robinhood._control.standalone.servers import saved_sizes
+from robinhood._control import saved_sizes
 from robinhood._units import MB
 from robinhood._wire.recording import read_recording
 from testbed.results import load_result

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from prometheus_client import generate_latest
 
-from robinhood._control.standalone.metrics import StatusMetrics
+from robinhood._control.metrics import StatusMetrics
 from robinhood._units import MB
 from robinhood._wire.reports import Traffic
 from robinhood._wire.round_summary import PartitionSummary, RoundSummary

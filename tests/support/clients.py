@@ -104,4 +104,4 @@ def waiters():
     """How many callers in this process are waiting for another's load."""
     from robinhood._client.backend.flights import _flights
 
-    return sum(len(flight.waiters) for flight in list(_flights.values()))
+    return sum(len(flight.waiters) for reference in list(_flights.values()) if (flight := reference()))

@@ -1,13 +1,13 @@
 """What all the backends of one cache share."""
 
 from collections.abc import Callable, Mapping, Sequence
-from os import getpid
 from typing import Protocol
 
 from robinhood._client.entries.codec import Codec
 from robinhood._client.reporting.recorder import Recorder
 from robinhood._client.reporting.token_bucket import TokenBucket
 from robinhood._config import Config
+from robinhood._native import getpid
 from robinhood._stores.base import Partition
 
 _REFRESH_BURST_S = 2.0

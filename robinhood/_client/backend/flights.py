@@ -6,22 +6,23 @@ import socket
 import threading
 from collections.abc import Iterator
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, partial
 from hashlib import blake2b
 from typing import Any
-from weakref import WeakValueDictionary
+from weakref import ref
 
 from robinhood._client.entries.codec import TOKEN_BYTES, Lease, Payload
 from robinhood._client.runtime.base import Signal
 from robinhood._clock import now
 from robinhood._interruptions import raise_if_interruption
+from robinhood._native import getpid
 
 # The flights whose loaders the current code is running inside.
 leading: ContextVar[tuple["Flight", ...]] = ContextVar("robinhood.leading", default=())
 
 # Shared by all the caches of the process, since they may share a partition.
 # Weak, so that one whose load was interrupted before it could land is forgotten.
-_flights: "WeakValueDictionary[bytes, Flight]" = WeakValueDictionary()
+_flights: dict[bytes, "ref[Flight]"] = {}
 
 
 class Flight:
@@ -41,14 +42,14 @@ class Flight:
         self.waiters: list[object] = []
         self._awaiting: list[Flight] = []
         self._thread, self._loop = threading.get_ident(), loop
-        _flights[self.id] = self
+        _flights[self.id] = ref(self, partial(_flights.pop, self.id))
 
     def land(self) -> None:
         _flights.pop(self.id, None)
         self.landed.set()
 
     def lease(self, token: bytes | None) -> Lease:
-        return Lease(token or self.id, self.id, self.until_s, _host(), os.getpid())
+        return Lease(token or self.id, self.id, self.until_s, _host(), getpid())
 
     @contextlib.contextmanager
     def awaited(self, loop: Any) -> Iterator[bool]:
@@ -75,7 +76,8 @@ class Flight:
 
 
 def local_flight(lease: Lease) -> Flight | None:
-    return _flights.get(lease.flight_id) if lease.pid == os.getpid() else None
+    flight = _flights.get(lease.flight_id) if lease.pid == getpid() else None
+    return None if flight is None else flight()
 
 
 def is_live(lease: Lease, lease_s: float) -> bool:
@@ -85,7 +87,7 @@ def is_live(lease: Lease, lease_s: float) -> bool:
         return False
     if lease.host != _host():
         return True
-    if lease.pid == os.getpid():
+    if lease.pid == getpid():
         return lease.flight_id in _flights
     try:
         os.kill(lease.pid, 0)
@@ -94,7 +96,17 @@ def is_live(lease: Lease, lease_s: float) -> bool:
     except (OSError, OverflowError) as error:
         raise_if_interruption(error)
         return False
-    return True
+    return not _is_halted(lease.pid)
+
+
+def _is_halted(pid: int) -> bool:
+    """Whether a process is stopped, or has exited and is yet to be reaped. Only Linux tells."""
+    try:
+        with open(f"/proc/{pid}/stat", "rb", buffering=0) as file:
+            return file.read().rpartition(b") ")[2][:1] in (b"T", b"t", b"Z")
+    except OSError as error:
+        raise_if_interruption(error)
+        return False
 
 
 @cache

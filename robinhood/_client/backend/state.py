@@ -18,7 +18,7 @@ from robinhood._client.keys.store_keys import TAG_MARK, Namer, tag_key
 from robinhood._client.reporting.requests import MAX_QUERIES
 from robinhood._client.runtime.base import Runtime
 from robinhood._clock import now
-from robinhood._config import BackendConfig, layout
+from robinhood._config import BackendConfig
 from robinhood._errors import ConfigError
 from robinhood._interruptions import raise_if_interruption
 from robinhood._stores.base import PLACEHOLDER_MARK, Found, Write, fetch
@@ -97,8 +97,8 @@ def batch(keys: Iterable[K]) -> Iterable[K]:
 class BackendState:
     def __init__(self, context: Context, name: str, partitions: Partitions, runtime: Runtime) -> None:
         self.context, self.name, self.runtime = context, name, runtime
-        self.partition_name = layout.partition_name(context.config, name)
-        self.partition = partitions.open(self.partition_name)
+        self.partition_name = partitions.name_for(name)
+        self.partition = partitions.open(name)
         self.blocking_partition = partitions.blocking[self.partition_name]
         self.codec, self.recorder, self.counters = context.codec, context.recorder, context.recorder.add_backend(name)
         self.settings = settings = context.config.backends.get(name, BackendConfig())
@@ -109,9 +109,11 @@ class BackendState:
         self.generation_key = self.namer.generation_key
         self.generation_keys = [self.generation_key]
         self._watches_hits = settings.refresh_ahead
-        self._can_skim = context.config.store == "memcached" and not (
-            context.config.client.secret or settings.refresh_ahead
-        )
+        self.has_plain_hits = not (context.config.client.secret or settings.refresh_ahead)
+        self._can_skim = context.config.store == "memcached" and self.has_plain_hits
+        self.store = partitions.store
+        # A pool takes deletes while it takes no leases, and a load that has none would not notice them.
+        self.shares_unleased = context.config.store != "shm"
         self._skimmer: Skimmer | None = None
         self.after_fork()
 
@@ -236,10 +238,11 @@ class BackendState:
             self.counters.complain("a cached value cannot be read", error)
             return False, None
 
+    def jittered(self, ttl_s: float) -> float:
+        return ttl_s * (1 - self.settings.jitter * _jitter()) if self.settings.jitter and ttl_s < math.inf else ttl_s
+
     def new_entry(self, tokens: Found, tags: Iterable[bytes], payload: Payload | None, ttl_s: float) -> Entry:
-        now_s = now()
-        if self.settings.jitter and ttl_s < math.inf:
-            ttl_s *= 1 - self.settings.jitter * _jitter()
+        now_s, ttl_s = now(), self.jittered(ttl_s)
         return Entry(tokens[self.generation_key], {key: tokens[key] for key in tags}, payload, now_s + ttl_s, now_s)
 
     def write(self, name: bytes, entry: Entry, expected: bytes | None = None) -> Write:

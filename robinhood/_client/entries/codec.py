@@ -78,12 +78,22 @@ class Codec:
         self._serializer = SERIALIZERS[config.serializer]
         self._secret = config.secret.encode(errors="surrogateescape") if config.secret else None
         self._flags = self._serializer.number | (_SIGNED if self._secret else 0)
-        self._plain_mark = bytes([VERSION, self._flags])
+        self.plain_mark = bytes([VERSION, self._flags])
         self.loads = self._serializer.loads
 
     def plain_beginning(self, generation: bytes) -> bytes:
         """How an entry begins that has a header, a payload and nothing else."""
-        return self._plain_mark + generation
+        return self.plain_mark + generation
+
+    def encode_plain(self, generation: bytes, fresh_until_s: float, now_s: float, payload: Payload) -> bytes:
+        """What `encode` makes of an entry with a value and nothing else, where there is no secret."""
+        flags = self._flags | _COMPRESSED if payload.compressed else self._flags
+        return _HEADER.pack(VERSION, flags, generation, fresh_until_s, now_s) + payload.data
+
+    def encode_lease(self, generation: bytes, lease: Lease) -> bytes:
+        """The same for an entry with a lease and nothing else."""
+        header = _HEADER.pack(VERSION, self._flags | _EMPTY, generation, 0.0, 0.0)
+        return _LEASE.pack(_LEASE_MARK, lease.token, lease.flight_id, lease.until_s, lease.host, lease.pid) + header
 
     def plain_range(self, generation: bytes, now_s: float) -> tuple[bytes, bytes]:
         """The bounds between which an entry sorts if it is plain, fresh and of `generation`.
@@ -92,7 +102,7 @@ class Codec:
         """
         if self._secret or len(generation) != TOKEN_BYTES:
             return b"", b""
-        beginning = self._plain_mark + generation
+        beginning = self.plain_mark + generation
         return beginning + _pack_times(now_s, _NEVER), beginning + b"\x80"
 
     def serialize(self, value: object) -> Payload:

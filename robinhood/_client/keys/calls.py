@@ -67,6 +67,8 @@ class CallForms:
         parameters = self._signatures[0].parameters.values()
         self._positional = len(parameters) if all(p.kind in _POSITIONAL for p in parameters) else -1
         self._key = key and self.with_defaults(key)
+        # The form of a call with so many positional arguments is this prefix and the form of their tuple.
+        self.plain_count, self.plain_prefix = -1 if key else self._positional, self._prefix.encode()
 
     def with_defaults(self, callback: Callable[..., T]) -> Callable[..., T]:
         """`callback` takes the function's arguments. Give it the defaults too, when a call leaves out one it needs."""

@@ -45,7 +45,7 @@ class Namer:
     def __init__(self, app: str, backend: str) -> None:
         own = prefix(app, backend)
         self.generation_key = own + b"!"
-        self._number, self._text, self._hashed = own + b"i%d", own + b"s", own + b"h"
+        self._number, self._text, self.hashed_prefix = own + b"i%d", own + b"s", own + b"h"
         self._separator = f" {self._text.decode()}"
 
     def name(self, key: object) -> bytes:
@@ -70,4 +70,4 @@ class Namer:
         return list(map(self.name, keys))
 
     def name_form(self, form: str) -> bytes:
-        return self._hashed + digest(form)
+        return self.hashed_prefix + digest(form)

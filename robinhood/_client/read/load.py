@@ -21,7 +21,7 @@ from robinhood._clock import now
 from robinhood._stores.base import Found, Outcome, Write
 
 # A load can still store its value this long after others have stopped waiting for it.
-_LEASE_KEPT_S = 3600.0
+LEASE_KEPT_S = 3600.0
 
 
 class Load:
@@ -70,7 +70,7 @@ class Load:
 
     def share(self, name: bytes, slot: bytes) -> Flight:
         """Load `name` without a lease, unless this process is doing so already under `slot`. Returns who loads it."""
-        unleased = self._backend.unleased
+        unleased = self._backend.unleased if self._backend.shares_unleased or slot != name else {}
         if (late := unleased.get(slot)) is not None and late.until_s <= now():
             unleased.pop(slot, None)
         flight = unleased.setdefault(slot, self.flight)
@@ -110,7 +110,7 @@ class Load:
         lease = self.flight.lease(old.lease.token if old and old.lease else None)
         self._held[name] = lease, entry
         data = backend.codec.encode(name, replace(entry, lease=lease))
-        return Write(name, data, _LEASE_KEPT_S + backend.stale_s, present, pinned=entry.payload is None)
+        return Write(name, data, LEASE_KEPT_S + backend.stale_s, present, pinned=entry.payload is None)
 
     async def _call(self, keys: dict[bytes, Any]) -> tuple[dict[bytes, Any], Exception | None]:
         backend, query, tracer = self._backend, self._query, self._backend.recorder.tracer

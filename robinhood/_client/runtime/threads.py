@@ -44,8 +44,7 @@ class ThreadRuntime:
             raise_if_interruption(error)
             return None, error
         if isinstance(value, CoroutineType):
-            value.close()
-            return None, TypeError("the loader is asynchronous, which Cache cannot await; use AsyncCache")
+            return None, refuse_coroutine(value)
         return value, None
 
     async def sleep(self, seconds: float) -> None:
@@ -98,6 +97,11 @@ class ThreadRuntime:
                         thread.wake.acquire()
         finally:
             threads.discard(thread)
+
+
+def refuse_coroutine(value: "CoroutineType[Any, Any, Any]") -> TypeError:
+    value.close()
+    return TypeError("the loader is asynchronous, which Cache cannot await; use AsyncCache")
 
 
 def run_loading(steps: Steps) -> None:

@@ -19,7 +19,6 @@ from robinhood._client.write import notices
 from robinhood._client.write.notices import Notice, PartitionKeys
 from robinhood._client.write.stream import RETRY_S, Fate, Mark, Stream
 from robinhood._clock import now
-from robinhood._config import layout
 from robinhood._daemon import start_daemon
 from robinhood._stores.base import Partition, Write, fetch, run_sync
 
@@ -92,13 +91,17 @@ class Follower:
         positions = [head := self._stream.head()]
         for name, partition in self._partitions.blocking.copy().items():
             keys = PartitionKeys(self._config.app, name)
-            checkpoint = (await fetch(partition, [keys.checkpoint]) or {}).get(keys.checkpoint, b"")
+            found = await fetch(partition, keys.all) or {}
+            checkpoint = found.get(keys.checkpoint, b"")
             if _match_id(checkpoint) and self._is_kept(self._stream.fate(Mark(checkpoint))):
                 positions.append(Mark(checkpoint))
                 continue
             if checkpoint:
                 _log.warning("dropping the entries of partition %r, which has missed invalidations", name)
-            if await partition.delete(self._generation_keys(name)):
+            if keys.unsent in found:
+                # Emptying a pool takes the mark with it.
+                self._publish(notices.EVERYTHING)
+            if await partition.delete([*self._keys_to_empty(name), *found.keys() & {keys.unsent}]):
                 await partition.set([Write(keys.checkpoint, head.id, math.inf, pinned=True)])
         return min(positions, key=lambda mark: _order(mark.id))
 
@@ -122,7 +125,7 @@ class Follower:
         if monotonic() - self._swept_s > _SWEEP_S:
             self._swept_s, concerned = monotonic(), {name: [] for name in partitions}
         for mark, notice in records:
-            for name in partitions if notice.backend is None else [layout.partition_name(self._config, notice.backend)]:
+            for name in partitions if notice.backend is None else [self._partitions.name_for(notice.backend)]:
                 concerned.setdefault(name, []).append((mark, notice))
         for backend in self._backends():
             for _, notice in concerned.get(backend.partition_name, ()):
@@ -148,7 +151,7 @@ class Follower:
     async def _stale_keys(self, name: str, partition: Partition, new: Sequence[Notice]) -> set[bytes]:
         stale: set[bytes] = set()
         for notice in new:
-            stale.update(self._generation_keys(name) if notice.everything else set(notice.keys) - notice.values.keys())
+            stale.update(self._keys_to_empty(name) if notice.everything else set(notice.keys) - notice.values.keys())
         values = [(key, notice.values[key]) for notice in new for key in notice.keys if key in notice.values]
         for start in range(0, len(values), _COMPARED_AT_ONCE):
             some = [(key, value) for key, value in values[start : start + _COMPARED_AT_ONCE] if key not in stale]
@@ -163,8 +166,10 @@ class Follower:
             return False
         return self._codec.fingerprint(key, entry) == fingerprint
 
-    def _generation_keys(self, partition: str) -> list[bytes]:
-        return [b.generation_key for b in self._backends() if b.partition_name == partition]
+    def _keys_to_empty(self, partition: str) -> list[bytes]:
+        return self._partitions.keys_to_empty(
+            [b.generation_key for b in self._backends() if b.partition_name == partition]
+        )
 
 
 def _order(id_: bytes) -> tuple[int, ...]:

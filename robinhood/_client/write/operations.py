@@ -53,12 +53,17 @@ async def delete(backend: BackendState, names: Sequence[bytes]) -> None:
             await invalidation.delete(backend, names)
 
 
-async def invalidate_tag(context: Context, backends: Collection[BackendState], tag: str) -> None:
-    keys = [tag_key(context.config.app, tag)]
+async def invalidate_tag(
+    context: Context, partitions: Mapping[str, Partition], backends: Collection[BackendState], tag: str
+) -> None:
+    keys, partitions = [tag_key(context.config.app, tag)], dict(partitions)
     context.running()
-    async with _Invalidation(context.fleet, backends, keys, everywhere=True) as invalidation:
-        for backend in {backend.partition_name: backend for backend in backends}.values():
-            await invalidation.delete(backend, keys)
+    async with _Invalidation(context.fleet, backends, keys, partitions) as invalidation:
+        for name, partition in partitions.items():
+            if await partition.delete(keys):
+                invalidation.applied[name] = partition
+            elif backend := next((each for each in backends if each.partition_name == name), None):
+                backend.counters.errors += 1
 
 
 async def add(backend: BackendState, key: object, value: object, ttl: Ttl, tags: Tags) -> bool:
@@ -120,8 +125,9 @@ class _Invalidation:
         fleet: Announcer | None,
         backends: Collection[BackendState],
         keys: Sequence[bytes],
-        everywhere: bool = False,
+        everywhere: Mapping[str, Partition] | None = None,
     ) -> None:
+        """`everywhere` has all partitions, for a change that is not one backend's."""
         self._fleet, self._backends, self._keys, self._everywhere = fleet, backends, keys, everywhere
         self.applied: dict[str, Partition] = {}
         self.values: dict[bytes, tuple[bytes, float]] = {}
@@ -138,10 +144,10 @@ class _Invalidation:
             backend.counters.errors += 1
 
     async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        fleet, scope = self._fleet, None if self._everywhere else next(iter(self._backends)).name
+        fleet, scope = self._fleet, None if self._everywhere is not None else next(iter(self._backends)).name
         if kind is not None:
-            for backend in self._backends:
-                backend.partition.discard(self._keys)
+            for partition in (self._everywhere or {b.name: b.partition for b in self._backends}).values():
+                partition.discard(self._keys)
             if fleet is not None:
                 fleet.publish(scope, self._keys)
         elif fleet is not None:

@@ -16,12 +16,15 @@ from robinhood._wire.status import PartitionStatus
 
 
 class EmbeddedMemory:
-    def __init__(self, config: Config, store: ResizableStore) -> None:
+    def __init__(self, config: Config, store: ResizableStore, remembered: Mapping[str, int] | None = None) -> None:
+        """`remembered` has an earlier controller's shares, which those partitions get if they appear before a round."""
         self._config, self._store = config, store
         self._lock = threading.Lock()
         self._layouts = layout.partitions(config)
         budget.check_budget(config, self._layouts)
         self._is_static = config.policy == "static"
+        self.lends = not self._is_static and config.mode == "control"
+        self._remembered = dict(remembered or {}) if self.lends else {}
         # After a fork the store has its partitions already.
         self._shares: dict[str, float] = {name: limit for name, (limit, _) in store.sizes().items()}
         for name in self._shares:
@@ -53,7 +56,7 @@ class EmbeddedMemory:
         with self._lock:
             # Otherwise a backend appeared while the policy was thinking, and its answer is out of date.
             if shares.keys() == self._shares.keys():
-                self._shares = dict(shares)
+                self._shares, self._remembered = dict(shares), {}
                 self._resize()
 
     def review_loans(self) -> None:
@@ -70,19 +73,20 @@ class EmbeddedMemory:
         self._bounds = {
             name: (min(max(p.min_bytes, least), p.max_bytes), p.max_bytes) for name, p in self._layouts.items()
         }
+        current = self._remembered or self._shares
         pinned = {
             name: p.start_bytes
             for name, p in self._layouts.items()
-            if p.start_bytes is not None and (self._is_static or name not in self._shares)
+            if p.start_bytes is not None and (self._is_static or name not in current)
         }
-        self._shares = budget.starting_limits(budget_bytes, self._bounds, pinned, self._shares, not self._is_static)
+        self._shares = budget.starting_limits(budget_bytes, self._bounds, pinned, current, not self._is_static)
         self._resize()
 
     def _resize(self) -> None:
         sizes = self._store.sizes()
         before = {name: sizes.get(name, (-1, 0)) for name in self._shares}
         limits = self._shares
-        if not self._is_static and self._config.mode == "control":
+        if self.lends:
             limits = budget.lend_idle(limits, {name: used for name, (_, used) in before.items()}, self._bounds)
         # Donors go first, so that the sum is within the budget at every moment.
         for name in sorted(limits, key=lambda name: limits[name] - before[name][0]):

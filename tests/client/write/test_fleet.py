@@ -30,12 +30,13 @@ def cable(stream):
 
 
 @pytest.fixture
-def app_server(open_cache, store, shared_servers, stream):
+def app_server(open_cache, store, shared_servers, stream, pool_dir):
     """Opens a worker of app server 0 or 1."""
 
     def start(number, through=stream, **invalidation):
-        at = shared_servers[store][number : number + 1] if store != "memory" else None
-        cache = open_cache(at=at, invalidation={"redis": f"redis://{through.address}", **invalidation})
+        at = shared_servers[store][number : number + 1] if store in shared_servers else None
+        host = {"runtime_dir": str(pool_dir / str(number))} if store == "shm" else {}
+        cache = open_cache(at=at, **host, invalidation={"redis": f"redis://{through.address}", **invalidation})
         cache.backend("a").get("warm")
         return cache
 

@@ -12,9 +12,8 @@ from contextlib import ExitStack
 from structlog.typing import FilteringBoundLogger
 
 from robinhood._config import Config, layout
-from robinhood._control import budget
+from robinhood._control import budget, saved_sizes
 from robinhood._control.controller import Allotment
-from robinhood._control.standalone.servers import saved_sizes
 from robinhood._control.standalone.servers.base import CacheServer, CannotResizeError, UnsafeServerError
 from robinhood._control.standalone.servers.memcached import Memcached
 from robinhood._control.standalone.servers.process import ServerProcess

@@ -1,0 +1,296 @@
+"""A process's hold on its application's pool: finding the current one, and building, replacing or removing it.
+
+Whoever builds has a lock on the folder, which is not the writers' lock.
+"""
+
+import logging
+import math
+import os
+import time
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from zlib import crc32
+
+from robinhood._config import Config, layout
+from robinhood._errors import ServiceError
+from robinhood._interruptions import raise_if_interruption
+from robinhood._stores.shm import anchor, files
+from robinhood._stores.shm.anchor import POOL_ID, WHOLE, Anchor
+from robinhood._stores.shm.format import SALT_BYTES
+from robinhood._stores.shm.pool import FILE_PREFIX, DamagedError, Pool, file_name, new_id
+from robinhood._stores.shm.resize import Move
+from robinhood._stores.shm.segments import BOOKKEEPING
+from robinhood._units import format_size
+
+# Of `client.timeout`. The rest is left for what a call does after it has given up.
+_PATIENCE_SHARE = 0.8
+_LARGEST_VALUE_SHARE = 1 / 4
+_RETRY_S = 0.01
+# Workers let go of a pool within a second of its replacement, and only then is its memory free.
+_RELEASE_S = 3.0
+
+_log = logging.getLogger("robinhood.client")
+
+
+def owner_id(partition: str) -> int:
+    """What marks a partition's segments. Two partitions with the same id would only share their memory."""
+    return max(crc32(partition.encode()), BOOKKEEPING + 1)
+
+
+def _no_payload(*_: object) -> None:
+    return None
+
+
+class SharedStore:
+    def __init__(self, config: Config) -> None:
+        self._config, self.patience_s = config, _PATIENCE_SHARE * config.client.timeout_s
+        self._anchor: Anchor | None = None
+        self.pool: Pool | None = None
+        # The accelerator's `Table.payload` for that pool.
+        self.payload: Callable[[bytes, bytes, bytes, tuple[float, float]], bytes | None] = _no_payload
+        # Whether the last wait for the lock was in vain, so that nobody waits again until it has been had.
+        self.is_stuck = False
+        # Whether anything was written or deleted since the anchor was last seen to be in place.
+        self.has_written = False
+        self._complaint = ""
+
+    def open(self) -> None:
+        """See that there is a pool, or that another process is making one. Raises `ServiceError`."""
+        deadline_s = time.monotonic() + self.patience_s
+        try:
+            while not self._repair() and time.monotonic() < deadline_s:
+                time.sleep(_RETRY_S)
+        except OSError as error:
+            raise_if_interruption(error)
+            raise ServiceError(f"cannot use {error.filename or self.folder}: {error.strerror}") from None
+
+    def maintain(self, wait: bool = False) -> None:
+        """Rebuild a pool that is damaged or gone, and let go of one that has been replaced."""
+        try:
+            self.open() if wait else self._repair()
+        except (OSError, ServiceError) as error:
+            raise_if_interruption(error)
+            self._complain(f"the shared-memory cache is out of use: {error}")
+
+    def close(self) -> None:
+        if self.has_written:
+            with suppress(OSError, ServiceError):
+                self._follow_anchor()
+        self._hold(None)
+
+    def after_fork(self) -> None:
+        files.close_inherited()
+        self.has_written = self.is_stuck = False
+
+    @property
+    def folder(self) -> str:
+        return layout.runtime_dir(self._config)
+
+    def _hold(self, pool: Pool | None) -> None:
+        self.pool, self.payload = pool, pool.table.payload if pool and pool.table else _no_payload
+
+    def current(self) -> Pool | None:
+        pool = self.pool
+        if pool is not None and pool.is_current():
+            return pool
+        try:
+            return self._attach()
+        except (OSError, ServiceError, DamagedError) as error:
+            raise_if_interruption(error)
+            return None
+
+    def fence(self, name_crcs: Iterable[int] | None) -> bool:
+        """Delete without the lock: these keys and the few that share their fences, or with None all."""
+        self.has_written = True
+        if (held := self._anchor) is None:
+            return False
+        if name_crcs is None:
+            self.current()
+            (self._anchor or held).move_all_fences()
+        for name_crc in name_crcs or ():
+            held.move_fence(name_crc)
+        return self.pool is not None or held.is_in_place()
+
+    def is_worth_waiting_for(self) -> bool:
+        return not self.is_stuck and self.current() is not None
+
+    def give_up(self) -> None:
+        self.is_stuck = True
+        _log.warning(
+            "a stopped or stuck process has the lock of %s; nothing is stored until it goes on or exits", self.folder
+        )
+
+    def note_failure(self, pool: Pool, error: Exception) -> None:
+        """A write raised. Unless the system refused it something, the pool is not as it should be."""
+        self._complain(f"a write to the shared-memory cache failed: {error!r}")
+        if isinstance(error, OSError):
+            self.is_stuck = True
+        elif pool.is_current():
+            pool.anchor.words[POOL_ID] = 0
+
+    def largest_value_bytes(self, owner: int) -> float:
+        if (pool := self.current()) is None:
+            return 0
+        ceiling = pool.segments.limits().get(owner, (0, math.inf))[1] * pool.segments.size_bytes
+        return min(_LARGEST_VALUE_SHARE * pool.shape.size_bytes, ceiling / 2)
+
+    def used_bytes(self, partitions: Iterable[str]) -> dict[str, int]:
+        """The segments that each partition holds, with their part of the index."""
+        pool = self.current()
+        held, each = (pool.segments.held(), pool.shape.size_bytes // pool.shape.segments) if pool else ({}, 0)
+        return {name: held.get(owner_id(name), 0) * each for name in partitions}
+
+    def set_limits(self, limits_bytes: Mapping[str, tuple[float, float]]) -> None:
+        """Each partition's limit, and the ceiling that it may not pass even while memory is idle."""
+        scale = WHOLE / self._config.budget_bytes
+        limits = {
+            owner_id(name): (round(min(limit * scale, WHOLE)), round(min(ceiling * scale, WHOLE)))
+            for name, (limit, ceiling) in limits_bytes.items()
+        }
+        if self._anchor is not None and self._anchor.limits() != limits:
+            self._anchor.set_limits(limits)
+
+    def has_limits(self) -> bool:
+        return self._anchor is not None and bool(self._anchor.limits())
+
+    def has_other_size(self) -> bool:
+        return (pool := self.current()) is not None and pool.shape.size_bytes != self._config.budget_bytes
+
+    def resize(self, goes_on: Callable[[], bool]) -> None:
+        """Replace the pool with one of the configured size, and delete any that an unfinished move has left.
+
+        It takes a while, and raises `ServiceError` or `OSError`.
+        """
+        size_bytes = self._config.budget_bytes
+        with files.try_lock(self.folder) as locked:
+            if not locked or (old := self.current()) is None:
+                return
+            held = old.anchor
+            _remove_pools(held, but=old.id)
+            if old.shape.size_bytes == size_bytes:
+                return
+            if (free_bytes := files.free_bytes(held.folder)) >= size_bytes:
+                try:
+                    Move(old, Pool(held, new_id(), (size_bytes, old.salt)), goes_on).run()
+                finally:
+                    _remove_pools(held, but=held.words[POOL_ID])
+                return
+            if free_bytes + old.shape.size_bytes < size_bytes:
+                files.check_room(held.folder, size_bytes)
+            _log.warning(
+                "%s has no room for two pools, so the one of %s starts empty", held.folder, format_size(size_bytes)
+            )
+            old = None
+            self._hold(None)
+            self._build(held, wait_s=_RELEASE_S)
+
+    def _attach(self) -> Pool | None:
+        self._hold(None)
+        held = self._follow_anchor()
+        while held.is_marked and (pool_id := held.words[POOL_ID]):
+            try:
+                self._hold(pool := Pool(held, pool_id))
+            except FileNotFoundError:
+                if held.words[POOL_ID] == pool_id:
+                    raise DamagedError("its file is gone") from None
+            else:
+                return pool
+        return None
+
+    def _follow_anchor(self) -> Anchor:
+        """The anchor that a new process would find. The folder depends on the user, which a worker may have changed."""
+        old, had_written, folder = self._anchor, self.has_written, self.folder
+        self.has_written = False
+        try:
+            if old is not None and old.folder == folder and old.is_in_place():
+                return old
+            self._hold(None)
+            if old is not None and old.folder == folder:
+                old.words[POOL_ID] = 0
+            new = Anchor(folder)
+            if had_written:
+                # Processes that found the new anchor have not seen those deletes.
+                new.move_all_fences()
+        except BaseException:
+            self.has_written |= had_written
+            raise
+        self._anchor = new
+        return new
+
+    def _repair(self) -> bool:
+        """False if there is no pool, and it is for another process to build one."""
+        held = self._follow_anchor()
+        if self._problem() is None:
+            return True
+        with files.try_lock(held.folder) as locked:
+            if not locked or not held.is_in_place():
+                return False
+            if problem := self._problem():
+                _log.warning("rebuilding the shared-memory cache in %s, because %s", held.folder, problem)
+            if problem is not None:
+                self._build(held)
+        return True
+
+    def _problem(self) -> str | None:
+        """What is wrong with the pool: None for nothing, and empty if there is none yet."""
+        try:
+            pool = self.pool if self.pool is not None and self.pool.is_current() else self._attach()
+        except DamagedError as error:
+            return str(error)
+        if pool is None:
+            return ""
+        return None if pool.anchor.is_marked and pool.is_sound() else "it is damaged"
+
+    def _build(self, held: Anchor, wait_s: float = 0.0) -> None:
+        size_bytes, deadline_s = self._config.budget_bytes, time.monotonic() + wait_s
+        held.reset()
+        self._hold(None)
+        _remove_pools(held)
+        while files.free_bytes(held.folder) < size_bytes and time.monotonic() < deadline_s:
+            time.sleep(_RETRY_S)
+        files.check_room(held.folder, size_bytes)
+        try:
+            self._hold(pool := Pool(held, new_id(), (size_bytes, os.urandom(SALT_BYTES))))
+        except BaseException:
+            _remove_pools(held)
+            raise
+        held.words[POOL_ID], self._complaint = pool.id, ""
+
+    def _complain(self, complaint: str) -> None:
+        if complaint != self._complaint:
+            self._complaint = complaint
+            _log.warning("%s", complaint)
+
+
+def remove(config: Config, wait_s: float = 10.0) -> int | None:
+    """Delete the pool, and return its size; None if there was none. A worker that is still running makes a new one."""
+    folder, deadline_s = layout.runtime_dir(config), time.monotonic() + wait_s
+    if not os.path.lexists(folder):
+        return None
+    files.make_folder(folder)
+    while True:
+        with files.try_lock(folder) as locked:
+            if locked:
+                return _remove_files(folder)
+        if time.monotonic() > deadline_s:
+            raise ServiceError(f"a process is building or resizing the pool in {folder}; try again when it has done")
+        time.sleep(_RETRY_S)
+
+
+def _remove_files(folder: str) -> int:
+    with suppress(ServiceError):
+        Anchor(folder).reset()
+    size_bytes = 0
+    for entry in list(os.scandir(folder)):
+        with suppress(FileNotFoundError, IsADirectoryError):
+            size_bytes += entry.stat(follow_symlinks=False).st_size if entry.name != anchor.FILE else 0
+            os.unlink(entry.path)
+    with suppress(OSError):
+        os.rmdir(folder)
+    return size_bytes
+
+
+def _remove_pools(held: Anchor, but: int = 0) -> None:
+    for entry in list(os.scandir(held.folder)):
+        if entry.name.startswith(FILE_PREFIX) and entry.name != file_name(but):
+            os.unlink(entry.path)

@@ -1,0 +1,109 @@
+"""Which segment gives up its memory next.
+
+Any partition may take a free segment, so idle memory is lent out by itself. When few are free, the partition that is
+furthest over its limit pays. Its segments take turns from the oldest to the newest, and then the next pass begins.
+"""
+
+import math
+from collections import Counter
+from time import monotonic
+
+from robinhood._stores.shm.format import SERIAL
+from robinhood._stores.shm.segments import BOOKKEEPING, FREE, MERGED, NO_TTL, PASSED, Segments
+
+NONE = -1
+
+# Merging starts when fewer segments than this are free, so that writes have room while it lasts.
+_RESERVE = 3
+# A pass leaves out this share of a partition, the newest, whose items have had no time to be read.
+_YOUNG_SHARE = 0.1
+# Leases that survived a merge are looked at again once this share of the pool has been written.
+_LEASES_WAIT_SHARE = 1 / 8
+_MOST_BOOKKEEPING_SHARE = 1 / 4
+# Under a lower ceiling there is no room to merge in, and whole segments are dropped.
+_LEAST_MERGED_CEILING = 6
+_MOST_EXPIRED_AT_ONCE = 128
+
+
+class Survey:
+    """One look at all segments, under the lock. It frees those that have expired."""
+
+    def __init__(self, segments: Segments) -> None:
+        self._segments, self._limits = segments, segments.limits()
+        self._owners = owners = segments.owners.tolist()
+        now_s = int(monotonic())
+        expired = [number for number, expiry in enumerate(segments.expiries) if expiry <= now_s and owners[number]]
+        for number in expired[:_MOST_EXPIRED_AT_ONCE]:
+            segments.free(number)
+            owners[number] = FREE
+        self._held = Counter(owners)
+        self._free = self._held.pop(FREE, 0)
+        self._queues: dict[int, list[int]] = {}
+
+    def to_merge(self) -> int:
+        if (number := self._old_leases()) != NONE:
+            return number
+        for owner, (_, ceiling) in self._limits.items():
+            if self._held[owner] > (ceiling - 2 if ceiling >= _LEAST_MERGED_CEILING else ceiling):
+                return self._next(owner)
+        return self._next(self._payer()) if self._free < _RESERVE else NONE
+
+    def drop(self, owner: int, wanted: int) -> None:
+        """Merging has not kept up. Free segments with all that is in them, until `owner` can open `wanted` more."""
+        ceiling = self._limits.get(owner, (0, math.inf))[1]
+        for _ in range(self._segments.count):
+            at_ceiling = self._held[owner] and self._held[owner] + wanted > ceiling
+            if not at_ceiling and self._free > wanted:
+                return
+            payer = owner if at_ceiling else self._payer()
+            if (number := self._next(payer)) == NONE:
+                return
+            self._segments.free(number)
+            self._owners[number] = FREE
+            self._held[payer] -= 1
+            self._free += 1
+
+    def _payer(self) -> int:
+        return max(self._held, key=self._excess, default=FREE)
+
+    def _excess(self, owner: int) -> float:
+        held = self._held[owner]
+        if owner == BOOKKEEPING:
+            return math.inf if held > _MOST_BOOKKEEPING_SHARE * self._segments.count else -1
+        if owner not in self._limits:
+            # No worker uses this partition any more, or there is no controller to give it a limit.
+            return held * self._segments.count
+        # Its last segment is only partly filled.
+        return held and (held - 0.99) / (self._limits[owner][0] + 0.01)
+
+    def _old_leases(self) -> int:
+        """Nearly all leases are dead soon after they were written, so merging them frees memory for nothing."""
+        segments, number = self._segments, NONE
+        waited = segments.state[SERIAL] - _LEASES_WAIT_SHARE * segments.count
+        for _ in range(self._held[BOOKKEEPING]):
+            number = self._owners.index(BOOKKEEPING, number + 1)
+            if not segments.opened[number] and (
+                not segments.kinds[number] & MERGED or segments.orders[number] < waited
+            ):
+                return number
+        return NONE
+
+    def _next(self, owner: int) -> int:
+        if not self._queues.get(owner):
+            self._queues[owner] = self._turns(owner)[::-1]
+        return self._queues[owner].pop() if self._queues[owner] else NONE
+
+    def _turns(self, owner: int) -> list[int]:
+        """The segments that have yet to have their turn in this pass, oldest first."""
+        segments, kinds = self._segments, self._segments.kinds
+        own = [number for number, its in enumerate(self._owners) if its == owner]
+        if owner == BOOKKEEPING:
+            # Losing a generation would cost all of its backend's entries.
+            own = [number for number in own if kinds[number] & NO_TTL != NO_TTL] or own
+        own.sort(key=segments.orders.__getitem__)
+        old = own[: len(own) - int(_YOUNG_SHARE * len(own))]
+        if waiting := [number for number in old if not kinds[number] & PASSED]:
+            return waiting
+        for number in own:
+            kinds[number] &= ~PASSED
+        return old
