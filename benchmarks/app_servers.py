@@ -21,13 +21,13 @@ def processes() -> Iterator[Processes]:
         yield children
 
 
-def start_server(children: Processes, store: str) -> str:
+def start_server(children: Processes, store: str, memory_mb: int = 64) -> str:
     """Start a memcached or a Redis on a TCP port, and return its address."""
     address = children.free_address()
     port = split_host_port(address)[1]
     as_root = ["-u", "root"] if os.geteuid() == 0 else []
     command = {
-        "memcached": ["memcached", "-l", LOOPBACK, "-p", port, "-t", 1, *as_root],
+        "memcached": ["memcached", "-l", LOOPBACK, "-p", port, "-t", 1, "-m", memory_mb, *as_root],
         "redis": ["redis-server", "--bind", LOOPBACK, "--port", port, "--save", ""],
     }[store]
     children.start(f"{store}-{port}", command)

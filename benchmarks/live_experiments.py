@@ -1,8 +1,8 @@
 """The demo and `laptop`, live. Prints the tables of docs/experiments.md and rewrites their plots.
 
-python benchmarks/live_experiments.py [--runs N] [demo | demo-embedded | laptop | RESULT_FOLDER]...
+python benchmarks/live_experiments.py [--runs N] [demo | demo-embedded | demo-shm | laptop | laptop-shm | RESULT_FOLDER]...
 
-With no argument it runs all three, three times each, in about 25 minutes. A folder is read, not run again.
+With no argument it runs all five, three times each, in about 45 minutes. A folder is read, not run again.
 """
 
 import argparse
@@ -13,6 +13,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
+from loadgen.scaling import changed
 from loadgen.workload import Generated
 from testbed.reports import plots, scores
 from testbed.reports.figures import save_figure
@@ -25,6 +26,8 @@ IMAGES = Path(__file__).parents[1] / "docs" / "img"
 COMMANDS = {
     "demo": "demo --store memcached",
     "demo-embedded": "demo --store memory",
+    "demo-shm": "demo --store shm",
+    "laptop-shm": "experiment laptop --store shm --policy shared,static,adaptive",
     "laptop": "experiment laptop --policy shared,static,adaptive",
 }
 
@@ -51,7 +54,8 @@ def show_runs(result: Result) -> None:
 
 def show_beside_simulator(result: Result) -> None:
     live = result.groups
-    simulated, _ = compare(Generated(find_scenario(result.scenario)), list(live), result.runs[0].seed or 0)
+    scenario = changed(find_scenario(result.scenario), store=result.store)
+    simulated, _ = compare(Generated(scenario), list(live), result.runs[0].seed or 0)
     pairs = list(zip(live.values(), simulated, strict=True))
     rows = [
         [column.title, *(f"{column.cell(runs)} / {column.cell([twin])}" for runs, twin in pairs)]
@@ -89,6 +93,7 @@ def main() -> None:
             save_figure(plots.p99_over_time(result), IMAGES / f"{scenario}-p99.png")
         if (scenario, store) == ("laptop", "memcached"):
             save_figure(plots.allocation(result), IMAGES / "laptop-allocation.png")
+        if store == "shm" or (scenario, store) == ("laptop", "memcached"):
             show_beside_simulator(result)
 
 

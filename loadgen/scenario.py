@@ -159,7 +159,7 @@ class Scenario(Settings, frozen=True):
     request_types: Annotated[int, Meta(ge=1, le=5000)] = 300
     hit_time_s: Duration = field(default=0.001, name="hit_time")
 
-    store: Literal["memcached", "memory"] = "memcached"
+    store: Literal["memcached", "memory", "shm"] = "memcached"
     interval_s: Duration = field(default=5.0, name="interval")
     tax: Share = DEFAULT_TAX
     # `static` keeps the sizes that `robinhood` has found after this share of the run; with 0, the starting sizes.

@@ -1,21 +1,15 @@
 """The C accelerator, where it was built and `ROBINHOOD_PURE_PYTHON` is not set."""
 
 import os
-from typing import TYPE_CHECKING
+from contextlib import suppress
+from importlib import import_module
+from typing import Any
 
-if TYPE_CHECKING:
-    from robinhood import _speedups as speedups
+# What `_speedups.pyi` describes, or None.
+speedups: Any = None
+if not os.environ.get("ROBINHOOD_PURE_PYTHON"):
+    with suppress(ImportError):
+        speedups = import_module("robinhood._speedups")
 
-    IS_ACCELERATED = True
-else:
-    try:
-        if os.environ.get("ROBINHOOD_PURE_PYTHON"):
-            raise ImportError
-        import robinhood._speedups as speedups
-    except ImportError:
-        speedups = None
-    IS_ACCELERATED = speedups is not None
-
+IS_ACCELERATED = speedups is not None
 getpid = speedups.getpid if IS_ACCELERATED else os.getpid
-
-__all__ = ["IS_ACCELERATED", "getpid", "speedups"]

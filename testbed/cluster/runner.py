@@ -7,6 +7,7 @@ from pathlib import Path
 import yaml
 
 from loadgen.replay import Replay
+from robinhood._config.layout import SERVERLESS_STORES
 from robinhood._errors import ConfigError
 from testbed.cluster import objects
 from testbed.cluster.api import Api
@@ -48,7 +49,7 @@ def print_manifests(experiment: Experiment, image: str | None) -> None:
 
 def _check(experiment: Experiment) -> None:
     scenario = experiment.scenario
-    if experiment.store == "memory":
+    if experiment.store in SERVERLESS_STORES:
         raise ConfigError("--kubernetes runs the controller as a sidecar, so choose --store memcached or redis")
     if isinstance(experiment.workload, Replay):
         raise ConfigError("--trace does not go with --kubernetes: the pods get their files from a ConfigMap of 1MB")

@@ -12,7 +12,9 @@ from testbed.commands import options
 def demo(
     store: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="memcached, memory or redis. Default: memcached if installed, else memory."),
+        typer.Option(
+            metavar="NAME", help="memcached, memory, redis or shm. Default: memcached if installed, else shm."
+        ),
     ] = None,
     policy: options.Policies = "shared,robinhood,adaptive",
     trace: options.Trace = None,
@@ -29,9 +31,9 @@ def demo(
 
     policies, memory_bytes = options.several_of("--policy", policy, POLICIES), options.memory_bytes(memory)
     if store is None:
-        store = "memcached" if checks.is_installed("memcached") else "memory"
-        if store == "memory":
-            typer.echo("memcached is not installed, so the demo uses the embedded store.", err=True)
+        store = "memcached" if checks.is_installed("memcached") else "shm"
+        if store == "shm":
+            typer.echo("memcached is not installed, so the demo uses the shared-memory store.", err=True)
     store = one_of("--store", store, options.STORES)
     checks.require_store(store)
     with output.output_folder(out, "demo") as folder:

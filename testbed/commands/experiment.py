@@ -20,7 +20,7 @@ def experiment(
         str | None, typer.Option(metavar="A,B", help="The routers to compare, in a scenario with [sites].")
     ] = None,
     store: Annotated[
-        str | None, typer.Option(metavar="NAME", help="memcached, memory or redis. Default: the scenario's.")
+        str | None, typer.Option(metavar="NAME", help="memcached, memory, redis or shm. Default: the scenario's.")
     ] = None,
     trace: options.Trace = None,
     memory: options.Memory = None,

@@ -10,7 +10,7 @@ from robinhood._config.parsing import one_of
 from robinhood._errors import ConfigError
 from robinhood._units import parse_size
 
-STORES = ("memcached", "memory", "redis")
+STORES = ("memcached", "memory", "redis", "shm")
 
 ScenarioName = Annotated[str, typer.Argument(metavar="SCENARIO", help="A built-in scenario's name, or a TOML file.")]
 Policies = Annotated[str, typer.Option("--policy", metavar="A,B", help="The policies to compare, the baseline first.")]

@@ -21,7 +21,7 @@ def plan(
         str | None, typer.Option(metavar="DURATION", help="The P99 to meet, such as 150ms. Default: the source's.")
     ] = None,
     store: Annotated[
-        str | None, typer.Option(metavar="NAME", help="memcached, memory or redis. Default: the source's.")
+        str | None, typer.Option(metavar="NAME", help="memcached, memory, redis or shm. Default: the source's.")
     ] = None,
     scenario: Annotated[
         str | None,

@@ -26,7 +26,7 @@ from testbed.results import Result, save_result
 MAX_REQUESTS = 20_000_000
 
 # With a trace, the default budget leaves each backend this much: memcached's floor, and as much again to move.
-_TRACE_FLOOR_BYTES = {"memcached": 16 * MB, "redis": 16 * MB, "memory": 64 * 1024}
+_TRACE_FLOOR_BYTES = {"memcached": 16 * MB, "redis": 16 * MB, "memory": 64 * 1024, "shm": MB}
 _PAPER_INTERVAL_S = 5.0
 
 
@@ -67,7 +67,7 @@ def live_workload(scenario: Scenario, store: str, trace: Path | None, memory_byt
             f"{scenario.name}: a live run is at most {MAX_REQUESTS:,} requests, not {requests:,.0f}; "
             "lower its rate or duration, or use `robinhood simulate`"
         )
-    scenario = changed(scenario, store="memory" if store == "memory" else "memcached")
+    scenario = changed(scenario, store="memcached" if store == "redis" else store)
     if trace:
         return Replay(scenario, trace, memory_bytes=memory_bytes, floor_bytes=_TRACE_FLOOR_BYTES[store])
     return Generated(scenario if memory_bytes is None else with_memory(scenario, memory_bytes))
@@ -104,7 +104,7 @@ def run_experiment(experiment: Experiment, deploy: Deploy, folder: Path) -> Resu
 def _outline(experiment: Experiment) -> Result:
     """The result before its runs."""
     scenario, workload = experiment.scenario, experiment.workload
-    store = "the embedded store" if experiment.store == "memory" else experiment.store
+    store = {"memory": "the embedded store", "shm": "shared memory"}.get(experiment.store, experiment.store)
     setup = {
         "Load": f"{scenario.rate_per_s:g} requests a second for {scenario.duration_s:g} s, open loop, from Locust",
         "App servers": str(scenario.app_servers),

@@ -28,7 +28,7 @@ class _Local(Deployment):
         self._controllers: dict[str, Controller] = {}
         self._app_servers: dict[str, str] = {}
         for number in range(1, scenario.app_servers + 1):
-            runtime_dir = str(processes.scratch / f"app-{number}")
+            runtime_dir = processes.runtime_dir(trial.store, f"app-{number}")
             table = config_table(trial, rbc_server.address if rbc_server else None, runtime_dir)
             name, listen = f"app-server-{number}", processes.free_address()
             controller = self._controllers[name] = Controller(processes, f"controller-{number}", table)

@@ -22,6 +22,7 @@ START_TIMEOUT_S = 120.0
 _LOG_TAIL_LINES = 8
 # Not $TMPDIR, which may be too long for the path of a Unix socket.
 _SCRATCH_ROOT = "/tmp"
+_SHM_ROOT, _ROOMY_BYTES = "/dev/shm", 1024 * MB
 # Settings meant for the user's own services would change the experiment.
 _FOREIGN_VARIABLES = ("ROBINHOOD_", "LOCUST_")
 _VARIABLES = {
@@ -54,6 +55,9 @@ class Processes:
 
     def __init__(self, logs: Path | None, scratch_root: str | Path = _SCRATCH_ROOT) -> None:
         self.scratch = Path(tempfile.mkdtemp(prefix="robinhood-run-", dir=scratch_root)).resolve()
+        # For shared-memory pools, which on a disk would be written back to it. It is made on first use.
+        is_roomy = os.path.isdir(_SHM_ROOT) and shutil.disk_usage(_SHM_ROOT).total >= _ROOMY_BYTES
+        self._in_memory = Path(_SHM_ROOT, self.scratch.name) if is_roomy else self.scratch
         self.logs = logs or self.scratch
         self.logs.mkdir(parents=True, exist_ok=True)
         self.http = loopback_client()
@@ -61,8 +65,17 @@ class Processes:
         self._may_finish: set[str] = set()
         self._ports: set[int] = set()
         # -P keeps this package's modules from shadowing the standard library's.
-        reaper = [sys.executable, "-P", str(Path(__file__).with_name("reaper.py")), str(self.scratch)]
+        reaper = [
+            sys.executable,
+            "-P",
+            str(Path(__file__).with_name("reaper.py")),
+            str(self.scratch),
+            str(self._in_memory),
+        ]
         self._reaper = subprocess.Popen(reaper, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, process_group=0)
+
+    def runtime_dir(self, store: str, name: str) -> str:
+        return str((self._in_memory if store == "shm" else self.scratch) / name)
 
     def __enter__(self) -> Self:
         return self

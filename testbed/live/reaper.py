@@ -1,4 +1,4 @@
-"""Ends a process group when its owner does, however that happens: `python reaper.py SCRATCH_FOLDER`.
+"""Ends a process group when its owner does, however that happens: `python reaper.py SCRATCH_FOLDER...`.
 
 The reaper leads the group, and the owner holds the only writing end of its standard input. Even SIGKILL closes that.
 """
@@ -30,7 +30,8 @@ def main() -> None:
                 with suppress(psutil.Error):
                     member.kill()
         time.sleep(0.03)
-    shutil.rmtree(sys.argv[1], ignore_errors=True)
+    for folder in sys.argv[1:]:
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _members() -> list[psutil.Process]:

@@ -5,6 +5,7 @@ from typing import Any
 import tomli_w
 
 from robinhood._allocation.policies.base import DEFAULT_TAX
+from robinhood._config.schema import DEFAULT_APP
 from robinhood._units import KB, MB
 from testbed.plan.planner import MemoryPlan
 from testbed.plan.subject import Subject
@@ -18,6 +19,11 @@ def exact_size(size_bytes: int) -> str:
     return f"{size_bytes // MB}MB" if size_bytes % MB == 0 else f"{size_bytes // KB}KB"
 
 
+def _app(name: str, store: str) -> str:
+    """A pool needs a name of its own."""
+    return "my-app" if store == "shm" and name == DEFAULT_APP else name
+
+
 def configuration(plan: MemoryPlan, subject: Subject) -> str:
     scenario = subject.workload.scenario
     table: dict[str, Any] = {
@@ -27,8 +33,8 @@ def configuration(plan: MemoryPlan, subject: Subject) -> str:
         "slo": f"{plan.slo_ms:.10g}ms",
         "interval": f"{subject.interval_s:.10g}s",
     }
-    if subject.kind == "recording":
-        table = {"app": scenario.name} | table
+    if subject.kind == "recording" or plan.store == "shm":
+        table = {"app": _app(scenario.name, plan.store)} | table
     if scenario.tax != DEFAULT_TAX:
         table["tax"] = scenario.tax
     # How long a value may be served is the owner's decision, so a trace does not borrow its scenario's.

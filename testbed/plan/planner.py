@@ -11,7 +11,6 @@ from robinhood._allocation.policies import POLICIES
 from robinhood._config.layout import SHARED_PARTITION
 from robinhood._control.standalone.servers.redis import Redis
 from robinhood._errors import InputError
-from robinhood._stores.memory import ENTRY_OVERHEAD_BYTES
 from robinhood._units import MB, format_size
 from testbed.plan import curves
 from testbed.plan.accesses import Accesses
@@ -21,14 +20,13 @@ from testbed.plan.subject import Subject
 from testbed.reports.scores import format_ms
 from testbed.results import Run
 from testbed.simulator.batches import batches_of
-from testbed.simulator.caches import CLIENT_OVERHEAD_BYTES
+from testbed.simulator.caches import overhead_bytes
 from testbed.simulator.control import least_bytes
 from testbed.simulator.simulation import Simulation
 
 VERSION = 1
 BASELINE, OURS = "shared", "adaptive"
 
-_OVERHEAD_BYTES = CLIENT_OVERHEAD_BYTES + ENTRY_OVERHEAD_BYTES
 # The largest size tried holds every key this many times over, since partitions and size classes waste some.
 _CEILING_FOOTPRINTS = 2
 # When no size meets the SLO, the plan takes the least that comes this close to the best P99.
@@ -106,13 +104,13 @@ def make_plan(subject: Subject, seed: int, on_progress: Progress = lambda share,
             name: _backend(accesses, sizes[name], lookups)
             for name, accesses in sorted(subject.accesses.items(), key=lambda item: -item[1].lookups)
         },
-        optimum=compare_evictions(subject.accesses, miss_ms, chosen.memory_bytes, _OVERHEAD_BYTES),
+        optimum=compare_evictions(subject.accesses, miss_ms, chosen.memory_bytes, _overhead_bytes(subject)),
         notes=subject.notes + _model_check(subject, seed),
     )
 
 
 def _search(subject: Subject, slo_ms: float, seed: int, on_progress: Progress) -> dict[str, Search]:
-    footprint_bytes = sum(map(_charged_bytes, subject.accesses.values()))
+    footprint_bytes = sum(_charged_bytes(subject, accesses) for accesses in subject.accesses.values())
     ceiling_bytes = round(_CEILING_FOOTPRINTS * footprint_bytes) + _floor_bytes(subject, OURS)
     searches = {policy: Search(_floor_bytes(subject, policy), ceiling_bytes, slo_ms) for policy in (BASELINE, OURS)}
     done = 0
@@ -130,8 +128,13 @@ def _search(subject: Subject, slo_ms: float, seed: int, on_progress: Progress) -
     return searches
 
 
-def _charged_bytes(accesses: Accesses) -> float:
-    return accesses.footprint_bytes + accesses.keys * _OVERHEAD_BYTES
+def _overhead_bytes(subject: Subject) -> int:
+    """For the curves, which know no size classes."""
+    return overhead_bytes("shm" if subject.store == "shm" else "memory")
+
+
+def _charged_bytes(subject: Subject, accesses: Accesses) -> float:
+    return accesses.footprint_bytes + accesses.keys * _overhead_bytes(subject)
 
 
 def _floor_bytes(subject: Subject, policy: str) -> int:
@@ -180,10 +183,10 @@ def _choose(searches: dict[str, Search]) -> tuple[str, Point]:
 
 def _partition_bytes(subject: Subject, point: Point) -> dict[str, float]:
     """How much of its values each backend holds, overheads left out."""
-    charged = {name: _charged_bytes(accesses) for name, accesses in subject.accesses.items()}
+    charged = {name: _charged_bytes(subject, accesses) for name, accesses in subject.accesses.items()}
     limits: dict[str, float] = dict(point.partition_bytes)
     if set(limits) <= {SHARED_PARTITION}:
-        limits = curves.shared_sizes(subject.accesses, point.memory_bytes, _OVERHEAD_BYTES)
+        limits = curves.shared_sizes(subject.accesses, point.memory_bytes, _overhead_bytes(subject))
     return {
         name: min(limits[name] / charged[name], 1) * each.footprint_bytes for name, each in subject.accesses.items()
     }

@@ -136,7 +136,7 @@ def _safe_bytes(header: Header, backend: str) -> float:
     limit_bytes = header.limits.get(backend, header.memory_bytes / max(len(header.limits), 1))
     sharers = max(sum(header.limits.values()) / (header.memory_bytes or math.inf), 1)
     # S3-FIFO and its kin may drop a new entry after a tenth of the cache. Overheads take up to half of any.
-    return limit_bytes / sharers * (0.05 if header.store == "memory" and header.eviction != "lru" else 0.3)
+    return limit_bytes / sharers * (0.05 if header.store in ("memory", "shm") and header.eviction != "lru" else 0.3)
 
 
 def _scenario(recording: _Recording, names: list[str], requests: int, own_time_s: float, slo_s: float) -> Scenario:

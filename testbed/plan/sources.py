@@ -43,7 +43,7 @@ def load_subject(source: str, scenario: str | None, store: str | None, slo_s: fl
     subject.workload.scenario = changed(
         subject.workload.scenario,
         # The simulator has no model of Redis, which like the embedded store has no pages or size classes.
-        store="memcached" if subject.store == "memcached" else "memory",
+        store=subject.store if subject.store in ("memcached", "shm") else "memory",
         slo_s=slo_s or subject.workload.scenario.slo_s,
         tell_slo=True,
     )

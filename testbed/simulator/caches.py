@@ -21,13 +21,18 @@ from testbed.simulator.lru import Lru
 
 # What the client adds to a value: the stored key, its own header, and the serialiser's.
 CLIENT_OVERHEAD_BYTES = 75
-_MEMCACHED_OVERHEAD_BYTES = 60
+# A pool's header takes about as much as the key, which it does not store.
+_STORE_OVERHEAD_BYTES = {"memcached": 60, "memory": ENTRY_OVERHEAD_BYTES, "shm": 0}
 # The size classes of the client's own small items: generations and leases.
 _CLIENT_CLASSES = 2
 
 _READ, _WRITE = Op.READ.value, Op.WRITE.value
 _LOOK_AHEAD = 12
 _CHUNK_ALIGNMENT = 8
+
+
+def overhead_bytes(store: str) -> int:
+    return CLIENT_OVERHEAD_BYTES + _STORE_OVERHEAD_BYTES[store]
 
 
 class _Rules(NamedTuple):
@@ -55,7 +60,7 @@ class Caches:
             scenario.app_servers,
             partitions,
             np.array([backend.ttl_s or np.inf for backend in scenario.backends.values()]),
-            CLIENT_OVERHEAD_BYTES + (_MEMCACHED_OVERHEAD_BYTES if self.paged else ENTRY_OVERHEAD_BYTES),
+            overhead_bytes(scenario.store),
             chunks,
             np.searchsorted(chunks, np.arange(0, chunks.max(initial=0) + 1, _CHUNK_ALIGNMENT)).astype(np.uint8),
         )

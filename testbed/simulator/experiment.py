@@ -29,7 +29,7 @@ def run_experiment(workload: Workload, policies: Sequence[str], seeds: Sequence[
 def outline(workload: Workload, seed: int) -> Result:
     """The result before its runs."""
     scenario = workload.scenario
-    store = "the embedded store, with LRU," if scenario.store == "memory" else scenario.store
+    store = {"memory": "the embedded store, with LRU,", "shm": "shared memory"}.get(scenario.store, scenario.store)
     result = Result(
         scenario=scenario.name,
         source="simulator",

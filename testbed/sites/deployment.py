@@ -83,7 +83,7 @@ class _TwoSites(Deployment):
         # The site and the address of each tier's process.
         self._tiers: dict[str, tuple[str, str]] = {}
         for number, site in enumerate(names, 1):
-            runtime_dir = str(processes.scratch / f"site-{number}")
+            runtime_dir = processes.runtime_dir(trial.store, f"site-{number}")
             table = config_table(trial, rbc_server.address, runtime_dir)
             # The two tiers share the site's controller, as processes on one host would.
             self._controllers[site] = Controller(processes, f"controller-{number}", table)

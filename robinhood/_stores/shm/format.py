@@ -46,8 +46,8 @@ SPLIT = 2**31
 # Expiries are whole seconds of the monotonic clock.
 NEVER = 2**32 - 1
 
-# The index has room for a pool full of items of about 100 bytes.
-BYTES_PER_SLOT = 112
+# The index has room for a pool full of items of about 115 bytes.
+BYTES_PER_SLOT = 100
 _PIECES_PER_SEGMENT = 8
 
 
@@ -67,7 +67,7 @@ class Geometry(Struct, frozen=True):
 
 
 def geometry(size_bytes: int) -> Geometry:
-    segments = min(max(size_bytes // (64 * KB), 256), MAX_SEGMENTS)
+    segments = min(max(size_bytes // (64 * KB), 128), MAX_SEGMENTS)
     buckets = size_bytes // (BYTES_PER_SLOT * BUCKET_SLOTS)
     columns_at, at = {}, _SEGMENTS_AT
     for name, code in SEGMENT_COLUMNS.items():

@@ -24,12 +24,13 @@ from robinhood._stores.shm.segments import BOOKKEEPING, MERGED, PASSED, Segments
 from robinhood._stores.shm.victims import NONE, Survey
 from robinhood._units import KB
 
-# Of the bytes merged, at most the first share survives, so that a merge frees memory. At least the second does, hit or
-# not, so that a pass comes to an end and the old items have their turn again.
-MOST_KEPT, LEAST_KEPT = 0.75, 0.1
+# At least this share of the bytes survives, hit or not, so that a pass comes to an end and old items have their turn.
+_LEAST_KEPT = 0.05
+# At most this share does while the partition has no room left, so that merging frees memory.
+_MOST_KEPT_IN_NEED = 0.5
+# One hit saves an item of up to so many times the mean size of its neighbours.
+_SIZE_PER_HIT = 2
 
-# A write pays for this many times its size, which is more than is needed to free as much.
-_PACE = 6
 _STEP_ITEMS, _STEP_BYTES = 32, 128 * KB
 
 # Hits for each byte, slot, position, size and expiry.
@@ -39,38 +40,51 @@ _Live = tuple[float, int, int, int, int]
 class Merger:
     def __init__(self, data: mmap.mmap, segments: Segments, index: Index) -> None:
         self._data, self._segments, self._index = data, segments, index
-        # What this process may still keep, and should still keep, of the bytes that it has merged.
-        self._may_keep_bytes = self._should_keep_bytes = 0.0
+        # What this process has yet to keep of the bytes that it has merged, to reach `_LEAST_KEPT`.
+        self._owed_bytes = 0.0
 
-    def keep_up(self, written_bytes: int, deadline_s: float) -> None:
-        """Do a write's share of the work, and start no step after `deadline_s` of `perf_counter`."""
-        segments, state, owed_bytes = self._segments, self._segments.state, _PACE * written_bytes + 1
-        while owed_bytes > 0 and perf_counter() < deadline_s:
+    def keep_up(self, deadline_s: float) -> None:
+        """Merge until enough is free, but start no step after `deadline_s` of `perf_counter`."""
+        segments, state, in_need = self._segments, self._segments.state, None
+        while perf_counter() < deadline_s:
             number = state[VICTIM] & NUMBER_MASK
             if number < segments.count and segments.ids[number] == state[VICTIM]:
-                owed_bytes -= self._step(number)
+                in_need = not segments.room(segments.owners[number]) if in_need is None else in_need
+                if not self._step(number, in_need):
+                    return
             elif (number := Survey(segments).to_merge()) == NONE:
                 state[DUE] = 0
                 return
             else:
                 segments.opened[number] = state[MERGED_TO] = 0
-                state[VICTIM] = segments.ids[number]
+                state[VICTIM], in_need = segments.ids[number], None
 
-    def _step(self, number: int) -> int:
-        """Returns how many bytes it went through."""
-        segments = self._segments
+    def _step(self, number: int, in_need: bool) -> bool:
+        """False if it met a generation or the like, which has to wait until there is room to keep it."""
+        segments, slots, counts = self._segments, self._index.slots, self._index.counts
+        owner, kind = segments.owners[number], segments.kinds[number] & ~PASSED | MERGED
+        order = 0 if owner == BOOKKEEPING else segments.orders[number]
         first, fill = segments.state[MERGED_TO], min(segments.fills[number], segments.size_bytes)
         live, offset = self._scan(number, first, fill)
-        most = segments.size_bytes
-        self._may_keep_bytes = min(self._may_keep_bytes + MOST_KEPT * (offset - first), most)
-        self._should_keep_bytes = min(max(self._should_keep_bytes, -most) + LEAST_KEPT * (offset - first), most / 8)
-        for item in sorted(live, reverse=True):
-            if not self._decide(number, *item):
-                return _PACE * segments.size_bytes
+        least_worth = len(live) / (_SIZE_PER_HIT * sum(item[3] for item in live) or 1)
+        left_bytes = (offset - first) * (_MOST_KEPT_IN_NEED if in_need else 1)
+        self._owed_bytes = max(self._owed_bytes, -segments.size_bytes / 8) + _LEAST_KEPT * (offset - first)
+        for worth, slot, at, size_bytes, expiry in sorted(live, reverse=True):
+            is_token, place = owner == BOOKKEEPING and expiry == NEVER, 0
+            if is_token or self._owed_bytes > 0 or (worth >= least_worth and left_bytes > 0):
+                place = segments.append(owner, kind, self._data[at : at + size_bytes], expiry, order)
+                if is_token and not place:
+                    return False
+                left_bytes -= size_bytes
+                self._owed_bytes -= size_bytes
+            if counts[slot] != PINNED:
+                counts[slot] = 0
+            slots[slot] = place and slots[slot] & ~PLACE_MASK | place
+        self._owed_bytes = min(self._owed_bytes, segments.size_bytes / 8)
         segments.state[MERGED_TO] = offset
         if offset + ITEM.size > fill:
             segments.free(number)
-        return offset - first
+        return True
 
     def _scan(self, number: int, offset: int, fill: int) -> tuple[list[_Live], int]:
         """The next items that can still be read, and the offset after them."""
@@ -92,20 +106,3 @@ class Merger:
                     self._index.slots[slot] = 0
             offset += size_bytes
         return live, offset
-
-    def _decide(self, number: int, worth: float, slot: int, at: int, size_bytes: int, expiry: int) -> bool:
-        """Keep or evict an item. False if it is a generation or the like, and has to wait for room."""
-        segments, slots, counts = self._segments, self._index.slots, self._index.counts
-        owner, place = segments.owners[number], 0
-        is_token = owner == BOOKKEEPING and expiry == NEVER
-        if is_token or (self._may_keep_bytes if worth > 0 else self._should_keep_bytes) > 0:
-            kind, item = segments.kinds[number] & ~PASSED | MERGED, self._data[at : at + size_bytes]
-            place = segments.append(owner, kind, item, expiry, 0 if owner == BOOKKEEPING else segments.orders[number])
-            if is_token and not place:
-                return False
-            self._may_keep_bytes -= size_bytes
-            self._should_keep_bytes -= size_bytes
-        if counts[slot] != PINNED:
-            counts[slot] = 0
-        slots[slot] = place and slots[slot] & ~PLACE_MASK | place
-        return True

@@ -109,4 +109,4 @@ class Move:
         if place:
             new.index.link(new.index.claim(digest), digest, place, old.index.counts[slot])
         if new.segments.state[DUE]:
-            new.merger.keep_up(size_bytes, time.perf_counter() + _SLICE_S)
+            new.merger.keep_up(time.perf_counter() + _SLICE_S)

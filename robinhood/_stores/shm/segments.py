@@ -101,6 +101,11 @@ class Segments:
             for owner, (limit, ceiling) in self._anchor.limits().items()
         }
 
+    def room(self, owner: int) -> float:
+        """How many more segments an owner can open."""
+        owners = self.owners.tolist()
+        return max(min(owners.count(FREE), self.limits().get(owner, (0, math.inf))[1] - owners.count(owner)), 0)
+
     def _open(self, owner: int, kind: int, size_bytes: int, order: int) -> int:
         """The number of an open segment with room for the item, or -1."""
         opened, number, others = self.opened.tolist(), -1, []
@@ -113,14 +118,13 @@ class Segments:
                 others.append(number)
             else:
                 self.opened[number] = FREE
-        limit, ceiling = self.limits().get(owner, (self.count, math.inf))
+        limit = self.limits().get(owner, (self.count, 0))[0]
         if len(others) >= max(limit // _SEGMENTS_PER_OPEN, 1):
             return min(others, key=lambda other: abs((self.kinds[other] & NO_TTL) - (kind & NO_TTL)))
         self.state[DUE] = 1
-        owners = self.owners.tolist()
-        if FREE not in owners or owners.count(owner) >= ceiling:
+        if not self.room(owner):
             return -1
-        number = owners.index(FREE)
+        number = self.owners.tolist().index(FREE)
         self.state[SERIAL] += 1
         self.fills[number] = self.expiries[number] = 0
         self.orders[number] = order or self.state[SERIAL]

@@ -13,10 +13,10 @@ from robinhood._stores.shm.segments import BOOKKEEPING, FREE, MERGED, NO_TTL, PA
 
 NONE = -1
 
-# Merging starts when fewer segments than this are free, so that writes have room while it lasts.
-_RESERVE = 3
+# Merging starts when fewer segments are free than so many and this share, so that writes have room while it lasts.
+_RESERVE, _RESERVE_SHARE = 3, 1 / 256
 # A pass leaves out this share of a partition, the newest, whose items have had no time to be read.
-_YOUNG_SHARE = 0.1
+_YOUNG_SHARE = 0.05
 # Leases that survived a merge are looked at again once this share of the pool has been written.
 _LEASES_WAIT_SHARE = 1 / 8
 _MOST_BOOKKEEPING_SHARE = 1 / 4
@@ -46,7 +46,8 @@ class Survey:
         for owner, (_, ceiling) in self._limits.items():
             if self._held[owner] > (ceiling - 2 if ceiling >= _LEAST_MERGED_CEILING else ceiling):
                 return self._next(owner)
-        return self._next(self._payer()) if self._free < _RESERVE else NONE
+        reserve = _RESERVE + int(_RESERVE_SHARE * self._segments.count)
+        return self._next(self._payer()) if self._free < reserve else NONE
 
     def drop(self, owner: int, wanted: int) -> None:
         """Merging has not kept up. Free segments with all that is in them, until `owner` can open `wanted` more."""

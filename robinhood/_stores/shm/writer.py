@@ -41,24 +41,24 @@ class Batch:
 
     __slots__ = ("changes", "left_bytes", "outcomes", "pool", "upkeep_s")
 
-    def __init__(self, size_bytes: int = 0) -> None:
-        self.left_bytes, self.upkeep_s = size_bytes, UPKEEP_S
+    def __init__(self) -> None:
+        # What the call has yet to write, so that room is made for all of it at once.
+        self.left_bytes, self.upkeep_s = 0, UPKEEP_S
         self.outcomes: list[Outcome] = []
         self.changes: Iterable[Change]
         self.pool: Pool
 
     def apply(self) -> bool:
         """Make `changes` in `pool`, under its lock. False if it is no longer the current one."""
-        pool, written_bytes = self.pool, 0
+        pool = self.pool
         if not pool.is_current():
             return False
         for change in self.changes:
             self.outcomes.append(self._make(pool, *change))
-            written_bytes += len(change[2] or b"") + ITEM.size
-        self.left_bytes -= written_bytes
+            self.left_bytes -= len(change[2] or b"")
         if pool.segments.state[DUE] and self.upkeep_s > 0:
             deadline_s = perf_counter() + self.upkeep_s
-            pool.merger.keep_up(written_bytes, deadline_s)
+            pool.merger.keep_up(deadline_s)
             self.upkeep_s = deadline_s - perf_counter()
         return True
 
