@@ -20,6 +20,7 @@ from typing import Any
 
 import aiocache
 import cashews
+import pylibmc
 from dogpile.cache import make_region
 from pymemcache import serde
 from pymemcache.client.base import Client
@@ -87,6 +88,11 @@ def blocking(file: Path, transport: str, rounds: int) -> Iterator[str]:
     regions: list[Any] = [
         make_region().configure("dogpile.cache.pymemcache", arguments={"url": [server]}) for server in servers
     ]
+    # One client for all six servers, which it asks at once. It places each key itself.
+    ring = pylibmc.Client(addresses(file), behaviors={"ketama": True, "tcp_nodelay": transport == "TCP"})
+    ring_values = {f"{backend}:{key}": value for backend in BACKENDS for key, value in VALUES.items()}
+    ring_keys = list(ring_values)
+    ring.set_multi(ring_values)
     region_keys = [f"d{key}" for key in KEYS]
     with Cache.from_config(file) as cache:
         backends = [cache.backend(name) for name in BACKENDS]
@@ -106,17 +112,22 @@ def blocking(file: Path, transport: str, rounds: int) -> Iterator[str]:
         }
         for call in many.values():
             check(call())
-        targets = dict(zip(list(many)[1:], ["3x", "5x"], strict=True))
+        assert ring.get_multi(ring_keys) == ring_values
+        many["pylibmc `get_multi`"] = lambda: ring.get_multi(ring_keys)
+        targets = dict(zip(list(many)[1:], ["3x", "5x", "none"], strict=True))
         yield from rows(f"48 keys, memcached, {transport}", race(many, rounds), targets)
 
         key, backend, client = KEYS[0], backends[0], clients[0]
         one: dict[str, Callable[[], object]] = {
             OURS: lambda: backend.get(key, not_called),
             "pymemcache `get`": lambda: client.get(key),
+            "pylibmc `get`": lambda: ring.get(ring_keys[0]),
         }
         assert all(call() == VALUES[key] for call in one.values())
         turns = race(one, rounds, 5 * CALLS_PER_TURN)
-        yield from rows(f"One key, memcached, {transport}", turns, {"pymemcache `get`": "0.87x"})
+        yield from rows(
+            f"One key, memcached, {transport}", turns, {"pymemcache `get`": "0.87x", "pylibmc `get`": "none"}
+        )
     assert fetch_status(load_config(file)).requests, "the controller got no reports"
 
 

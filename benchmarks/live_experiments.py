@@ -1,8 +1,9 @@
 """The demo and `laptop`, live. Prints the tables of docs/experiments.md and rewrites their plots.
 
-python benchmarks/live_experiments.py [--runs N] [demo | demo-embedded | demo-shm | laptop | laptop-shm | RESULT_FOLDER]...
+python benchmarks/live_experiments.py [--runs N] [NAME | RESULT_FOLDER]...
 
-With no argument it runs all five, three times each, in about 45 minutes. A folder is read, not run again.
+The names are demo, demo-embedded, demo-shm, laptop and laptop-shm. With no argument it runs each three times, in about
+45 minutes. A folder is read, not run again.
 """
 
 import argparse

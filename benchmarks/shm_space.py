@@ -44,11 +44,9 @@ class Cluster(NamedTuple):
 
 CLUSTERS = {
     19: Cluster(42, 101, 3310, 0.735, 0.25, {7 * HOUR_S: 1}, 1_000_000, 1_600_000),
-    52: Cluster(20, 273, 24_250, 1.2117, 0.06, {DAY_S: 0.65, 14 * DAY_S: 0.27, HOUR_S * 12: 0.07}, 40_000_000, 4_000_000),
-    4: Cluster(
-        67, 2439, 5260, 1.1004, 0.07, {60: 0.39, 300: 0.24, HOUR_S: 0.13, 600: 0.12, 4 * HOUR_S: 0.09}, 2_000_000, 1_000_000
-    ),
-}  # fmt: skip
+    52: Cluster(20, 273, 24_250, 1.2117, 0.06, {DAY_S: 65, 14 * DAY_S: 27, DAY_S / 2: 7}, 40_000_000, 4_000_000),
+    4: Cluster(67, 2439, 5260, 1.1004, 0.07, {60: 39, 300: 24, 600: 12, HOUR_S: 13, 4 * HOUR_S: 9}, 2_000_000, 800_000),
+}
 # The table gives mean sizes only. Ours are log-normal, with this deviation of their logarithm.
 SIZE_SPREAD = 0.5
 
@@ -98,7 +96,8 @@ def replay(cache: Cache, stream: list[int], value_bytes: int) -> tuple[int, int]
 
 
 def key_streams(folder: Path, value_bytes: int = 750) -> Iterator[str]:
-    yield "| Stream | Memory | Entries held | `shm` | LRU, as many entries | `memory` store with LRU |\n|---|--:|--:|--:|--:|--:|"
+    yield "| Stream | Memory | Entries held | `shm` | LRU, as many entries | `memory` store with LRU |"
+    yield "|---|--:|--:|--:|--:|--:|"
     for name, sizes_mb in {"web07": (1, 2, 4, 8), "orm-night": (1, 3, 10, 30)}.items():
         stream = np.frombuffer(lzma.decompress((folder / f"{name}.trace.xz").read_bytes()), ">u4").tolist()
         for size_mb in sizes_mb:

@@ -1,6 +1,7 @@
 """The C accelerator, where it was built and `ROBINHOOD_PURE_PYTHON` is not set."""
 
 import os
+from collections.abc import Callable
 from contextlib import suppress
 from importlib import import_module
 from typing import Any
@@ -11,5 +12,4 @@ if not os.environ.get("ROBINHOOD_PURE_PYTHON"):
     with suppress(ImportError):
         speedups = import_module("robinhood._speedups")
 
-IS_ACCELERATED = speedups is not None
-getpid = speedups.getpid if IS_ACCELERATED else os.getpid
+getpid: Callable[[], int] = os.getpid if speedups is None else speedups.getpid

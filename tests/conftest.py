@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from tests.support.pools import pool_folder
+
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=60, suppress_health_check=list(HealthCheck)
 )
@@ -22,11 +24,8 @@ def short_dir():
 
 @pytest.fixture
 def pool_dir():
-    """A `runtime_dir` for shared-memory pools. A container's /dev/shm may be too small for the tests."""
-    roomy = os.path.isdir("/dev/shm") and shutil.disk_usage("/dev/shm").free > 2**31
-    path = Path(tempfile.mkdtemp(prefix="rh-", dir="/dev/shm" if roomy else "/tmp"))
-    yield path
-    shutil.rmtree(path, ignore_errors=True)
+    with pool_folder() as folder:
+        yield Path(folder)
 
 
 @pytest.fixture(scope="session")

@@ -6,12 +6,12 @@ import logging
 from collections.abc import Callable
 from typing import Any, ParamSpec, Protocol, Self, TypeVar, overload
 
+from robinhood import _native
 from robinhood._client.backend.state import ONE, BackendState, Query, Tags, Ttl, parse_ttl
 from robinhood._client.keys.calls import CallForms
 from robinhood._client.keys.views import is_web_view
 from robinhood._client.methods import ClassMethod, Unbound
 from robinhood._client.read.plain_hit import accelerated
-from robinhood._native import IS_ACCELERATED
 
 P = ParamSpec("P")
 Q = ParamSpec("Q")
@@ -82,7 +82,7 @@ class Calls:
 
     def wrapper(self, run: Callable[[Query[None, Any]], Any]) -> Callable[..., Any]:
         """A function with the decorated one's arguments. It returns a hit that is quick to get, or what `run` does."""
-        if not IS_ACCELERATED:
+        if _native.speedups is None:
             return lambda *args, **kwargs: run(self.query(self.name(args, kwargs), args, kwargs))
         # An entry with tags is never a plain hit.
         return accelerated(self._backend, self._forms, self.name, self.query, run, bool(self._tags))

@@ -2,19 +2,24 @@
 
 The embedded store adds a fixed overhead to an item, and gives up its oldest items when it shrinks. memcached rounds an
 item up to a size class, leaves part of a page empty in every class, and loses hot items along with cold ones when it
-gives up a page. In both, space that a partition gains stays empty until misses fill it.
+gives up a page. A pool spends part of its memory on its index and the ends of its segments, and evicts only when a
+write needs room. In all three, space that a partition gains stays empty until misses fill it.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from loadgen.scenario import Scenario
 from loadgen.stream import Op
+from robinhood._config.schema import MIN_SHM_BYTES
 from robinhood._control.standalone.servers import slabs
 from robinhood._stores.memory import ENTRY_OVERHEAD_BYTES
-from testbed.simulator import lru
+from robinhood._stores.shm.format import BYTES_PER_SLOT, geometry
+from robinhood._stores.shm.victims import reserve
+from testbed.simulator import lru, merging
 from testbed.simulator.batches import SERVER_SALT
 from testbed.simulator.compiled import kernel, step
 from testbed.simulator.lru import Lru
@@ -43,17 +48,28 @@ class _Rules(NamedTuple):
     # memcached's size classes, and the class of each size in steps of `_CHUNK_ALIGNMENT`. Empty for the embedded store.
     chunks_bytes: NDArray[np.int64]
     class_of: NDArray[np.uint8]
+    # A pool's: the size of a segment, or zero for another store; of its largest item and value; the budget that a byte
+    # of a segment stands for; and whether a partition may pass its limit while memory is idle.
+    segment_bytes: int
+    piece_bytes: int
+    largest_bytes: int
+    cost: float
+    lends: bool
 
 
 class Caches:
     """Arrays of sizes have a row for each app server and a column for each partition."""
 
-    def __init__(self, scenario: Scenario, partitions: int, shadow_bytes: int, seed: int) -> None:
+    def __init__(self, scenario: Scenario, partitions: int, shadow_bytes: int, seed: int, lends: bool = True) -> None:
         self.paged = scenario.store == "memcached"
         self._shape = scenario.app_servers, partitions
         self._rng = np.random.default_rng([seed, 4])
         self._lru = lru.new_lru(scenario.app_servers * partitions)
         self._scrap = self._lru.entries[:0]
+        # The controller's shadow queues model an LRU cache, whatever the store does.
+        self._shadows = None
+        if scenario.store == "shm" and shadow_bytes:
+            self._shadows, shadow_bytes = Caches(replace(scenario, store="memory"), partitions, shadow_bytes, seed), 0
         self._lru.logs["shadow_capacity_bytes"] = shadow_bytes
         chunks = np.array(slabs.chunk_sizes(scenario.memory_bytes / partitions) if self.paged else [], np.int64)
         self._rules = _Rules(
@@ -63,10 +79,14 @@ class Caches:
             overhead_bytes(scenario.store),
             chunks,
             np.searchsorted(chunks, np.arange(0, chunks.max(initial=0) + 1, _CHUNK_ALIGNMENT)).astype(np.uint8),
+            *(_pool_rules(scenario.memory_bytes, partitions) if scenario.store == "shm" else (0, 0, 0, 1.0)),
+            lends,
         )
 
     def look_up(self, records: NDArray[Any], queries: NDArray[Any]) -> None:
         """Fill in the batches' hits and misses. What a batch missed is cached at once."""
+        if self._shadows is not None:
+            self._shadows.look_up(records, queries)
         missed = np.empty(records["queries"].max(), np.uint32)
         while (done := _look_up(self._lru, self._rules, records, queries, missed)) < len(records):
             records = records[done:]
@@ -74,9 +94,11 @@ class Caches:
 
     def resize(self, limits_bytes: NDArray[np.int64]) -> None:
         self._lru.logs["capacity_bytes"] = np.maximum(limits_bytes - self._slack_bytes(), 0).ravel()
+        if self._shadows is not None:
+            self._shadows.resize(limits_bytes)
         if self.paged:
             lru.evict_blindly(self._lru, int(self._rng.integers(2**63)))
-        else:
+        elif not self._rules.segment_bytes:
             lru.evict_oldest(self._lru)
 
     def used_bytes(self) -> NDArray[np.int64]:
@@ -104,6 +126,13 @@ class Caches:
         return (2 * _CLIENT_CLASSES + others) * (slabs.PAGE_BYTES // 2)
 
 
+def _pool_rules(memory_bytes: int, partitions: int) -> tuple[int, int, int, float]:
+    shape = geometry(max(memory_bytes, MIN_SHM_BYTES))
+    # Leases take a segment or two, and each partition leaves about one partly filled.
+    usable = max(shape.segments - reserve(shape.segments) - 1 - partitions, shape.segments // 2)
+    return shape.segment_bytes, shape.piece_bytes, memory_bytes // 4, shape.size_bytes / (usable * shape.segment_bytes)
+
+
 @kernel
 def _look_up(
     store: Lru, rules: _Rules, records: NDArray[Any], queries: NDArray[Any], missed: NDArray[np.uint32]
@@ -119,7 +148,7 @@ def _look_up(
             if at + 2 * _LOOK_AHEAD < len(queries):
                 lru.expect(store, queries[at + _LOOK_AHEAD].key, queries[at + 2 * _LOOK_AHEAD].key)
             if queries[at].op == _READ:
-                hit = _read(store, log, queries[at].key, batch)
+                hit = _read(store, rules, log, queries[at].key, batch)
                 missed[misses] = at
                 hits, misses = hits + hit, misses + 1 - hit
             elif queries[at].op == _WRITE:
@@ -130,7 +159,11 @@ def _look_up(
             size_bytes = _charge(rules, log, query.size_bytes + rules.overhead_bytes)
             if size_bytes:
                 lru.insert(store, log, query.key, size_bytes, batch.arrival_s + rules.ttls_s[batch.backend])
-        lru.evict(store, log)
+        if not rules.segment_bytes:
+            lru.evict(store, log)
+        elif misses:
+            first = batch.app_server * rules.partitions
+            merging.make_room(store, first, first + rules.partitions, rules.lends, rules.segment_bytes, batch.arrival_s)
     return len(records)
 
 
@@ -140,12 +173,15 @@ def _partition(rules: _Rules, app_server: int, backend: int) -> int:
 
 
 @step
-def _read(store: Lru, log: Any, key: np.uint64, batch: Any) -> bool:
+def _read(store: Lru, rules: _Rules, log: Any, key: np.uint64, batch: Any) -> bool:
     slot = lru.find(store, key)
     if slot.entry < log.shadow:
         return False
     entry = store.entries[slot.entry]
-    if entry.size_bytes and entry.expires_s > batch.arrival_s:
+    if entry.size_bytes and abs(entry.expires_s) > batch.arrival_s:
+        if rules.segment_bytes:
+            entry.expires_s = -abs(entry.expires_s)
+            return True
         if slot.entry >= log.oldest:
             lru.touch(store, log, slot)
             return True
@@ -164,6 +200,14 @@ def _delete_everywhere(store: Lru, rules: _Rules, key: np.uint64, batch: Any) ->
 @step
 def _charge(rules: _Rules, log: Any, size_bytes: int) -> int:
     """What an item takes of its partition; 0 if the store refuses it."""
+    if rules.segment_bytes:
+        # On average, half an item is left over at the end of a segment.
+        unused_share = min(size_bytes, rules.piece_bytes) / rules.segment_bytes / 2
+        return (
+            int(max(size_bytes * (1 + unused_share) * rules.cost, BYTES_PER_SLOT))
+            if size_bytes <= rules.largest_bytes
+            else 0
+        )
     if not len(rules.chunks_bytes):
         return size_bytes
     if size_bytes > slabs.PAGE_BYTES:

@@ -90,7 +90,7 @@ class Controllers:
         start = {SHARED_PARTITION: scenario.memory_bytes} if policy.single_partition else scenario.start_bytes()
         self.partitions = list(start)
         shadow_bytes = round(SHADOW_SHARE * scenario.memory_bytes) if policy.needs_shadow_hits else 0
-        self.caches = Caches(scenario, len(start), shadow_bytes, seed)
+        self.caches = Caches(scenario, len(start), shadow_bytes, seed, lends=policy is not Static)
         self._least_bytes = (
             slabs.MIN_LIMIT_BYTES if self.caches.paged else min(MB, scenario.memory_bytes / len(start) / 4)
         )

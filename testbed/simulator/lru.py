@@ -25,7 +25,9 @@ _ENTRY = np.dtype([("key", np.uint64), ("size_bytes", np.int32), ("expires_s", n
 _SLOT = np.dtype([("tag", np.uint32), ("entry", np.uint32)])
 _MARKS = ("start", "shadow", "oldest", "next", "end")
 _SIZES = ("capacity_bytes", "used_bytes", "shadow_capacity_bytes", "shadow_bytes", "size_classes")
-_LOG = np.dtype([(name, np.int64) for name in _MARKS + _SIZES])
+# Only for `merging`: its hand, how many unread items that has met in a row, and how many items there are.
+_MERGING = ("hand", "unread", "items")
+_LOG = np.dtype([(name, np.int64) for name in _MARKS + _SIZES + _MERGING])
 
 # New logs have room for this many entries for each one that is alive, and for this many more in all.
 _ROOM_PER_ITEM = 5
@@ -110,12 +112,14 @@ def insert(lru: Lru, log: Any, key: np.uint64, size_bytes: int, expires_s: float
         _append(lru, log, find(lru, key), key, size_bytes, expires_s)
         lru.spare_slots[0] -= 1
         log.used_bytes += size_bytes
+        log.items += 1
 
 
 @step
 def remove(lru: Lru, log: Any, at: int) -> None:
     if at >= log.oldest:
         log.used_bytes -= lru.entries[at].size_bytes
+        log.items -= lru.entries[at].size_bytes != 0
     elif at >= log.shadow:
         log.shadow_bytes -= lru.entries[at].size_bytes
     lru.entries[at].size_bytes = 0
@@ -188,7 +192,10 @@ def _copy_alive(old: Lru, new: Lru) -> None:
         log.shadow = log.next
         _copy_entries(old, new, log, was.shadow, was.oldest)
         log.oldest = log.next
-        _copy_entries(old, new, log, was.oldest, was.next)
+        hand = min(max(was.hand, was.oldest), was.next)
+        _copy_entries(old, new, log, was.oldest, hand)
+        log.hand = log.next
+        _copy_entries(old, new, log, hand, was.next)
         log.start = log.next
         _index(new, log)
 

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from robinhood import AsyncCache, Cache, _clock
+from robinhood import AsyncCache, Cache, _clock, _native
 from robinhood._client import core
 from robinhood._stores.memory import MemoryStore
 from robinhood._wire.reports import Advice
@@ -28,9 +28,11 @@ def loop_thread():
     thread.stop()
 
 
-@pytest.fixture(params=["memory", "shm", "memcached", "redis"])
-def store(request):
-    return request.param
+@pytest.fixture(params=["memory", "shm", "shm in Python", "memcached", "redis"])
+def store(request, monkeypatch):
+    if request.param == "shm in Python":
+        monkeypatch.setattr(_native, "speedups", None)
+    return request.param.split()[0]
 
 
 @pytest.fixture(params=["sync", "async"])

@@ -2,13 +2,19 @@
 
 import os
 import random
+import re
 import threading
 import time
-from contextlib import contextmanager
+from collections import Counter
+from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import redis
+from msgspec.structs import replace
 
 from robinhood import Cache
+from robinhood._config import build_config, layout
+from robinhood._stores.shm.store import SharedStore, remove
 from tests.history.fleet import TIMEOUT_S
 from tests.history.model import SET_MARK
 from tests.support.servers import down
@@ -42,13 +48,81 @@ class Faults:
             "freeze a worker": lambda: _frozen(self._worker()),
             "stop a worker with unsent notices": self._stopped_while_cut_off,
         }
-        self.all = self.of_partitions | self.of_the_stream | self.others
+        self.of_a_pool = {
+            "kill writers": self._writers_killed,
+            "freeze a writer": self._writer_frozen,
+            "damage the pool": self._pool_damaged,
+            "remove the pool": self._pool_removed,
+            "resize the pool": self._pool_resized,
+        }
+        self.all = self.of_partitions | self.of_the_stream | self.others | self.of_a_pool
+        # The signals that those sent, and how many of them found their worker with the pool's lock.
+        self.signals = Counter()
 
     def _served(self):
         return self.rng.choice([host for host in self.fleet.hosts if host.server])
 
     def _worker(self):
         return self.rng.choice(self.rng.choice(self.fleet.hosts).workers)
+
+    def _pooled(self):
+        host = next(host for host in self.fleet.hosts if host.pool)
+        return host, build_config(host.settings(), "the checker")
+
+    def _stop_in_a_write(self, worker, signal_name):
+        """Freezes a worker, if need be again and again, until it is caught with the lock or a second has passed."""
+        anchor, deadline = os.stat(Path(layout.runtime_dir(self._pooled()[1]), "anchor")), time.monotonic() + 1
+        has_lock = re.compile(rf"FLOCK +ADVISORY +WRITE +{worker.process.pid} \S+:{anchor.st_ino} ").search
+        worker.freeze()
+        while not (caught := has_lock(Path("/proc/locks").read_text())) and time.monotonic() < deadline:
+            worker.thaw()
+            time.sleep(self.rng.random() / 2000)
+            worker.freeze()
+        self.signals.update([signal_name, *[f"{signal_name} with the lock"] * bool(caught)])
+
+    @contextmanager
+    def _writers_killed(self):
+        """All in turn, so that each but the last leaves the pool to workers that are running."""
+        workers = self.rng.sample(self._pooled()[0].workers, 3)
+        for worker in workers:
+            self._stop_in_a_write(worker, "SIGKILL")
+            worker.kill()
+            worker.start()
+        yield
+
+    @contextmanager
+    def _writer_frozen(self):
+        self._stop_in_a_write(worker := self.rng.choice(self._pooled()[0].workers), "SIGSTOP")
+        try:
+            time.sleep(TIMEOUT_S)
+            yield
+        finally:
+            worker.thaw()
+
+    @contextmanager
+    def _pool_damaged(self):
+        files = [
+            path for name in ("anchor", "pool.*") for path in Path(layout.runtime_dir(self._pooled()[1])).glob(name)
+        ]
+        with suppress(FileNotFoundError), (path := self.rng.choice(files)).open("r+b") as file:
+            size_bytes = path.stat().st_size
+            # Not the anchor's version, since a pool of another is refused and not repaired.
+            file.seek(at := 8 + int((size_bytes - 8) * self.rng.random() ** 4))
+            file.write(self.rng.randbytes(min(self.rng.choice((1, 100, 100_000)), size_bytes - at)))
+        yield
+
+    @contextmanager
+    def _pool_removed(self):
+        remove(self._pooled()[1])
+        yield
+
+    @contextmanager
+    def _pool_resized(self):
+        """The workers' controller then moves it back."""
+        store = SharedStore(replace(self._pooled()[1], memory_bytes=self.rng.choice((1, 3, 8)) * 2**20))
+        store.resize(lambda: True)
+        store.close()
+        yield
 
     @contextmanager
     def _writes_late(self, cable):

@@ -6,6 +6,7 @@ from contextlib import closing
 from tests.history.model import LANES_PER_WORKER, open_model
 from tests.support import servers
 from tests.support.cable import Cable
+from tests.support.pools import pool_folder
 
 TIMEOUT_S = 0.2
 
@@ -15,6 +16,8 @@ class Host:
 
     def __init__(self, stack, store, server, stream, clients):
         self.store, self.clients, self.workers = store, clients, []
+        # A small pool, so that segments are merged all the time and the largest values are in pieces.
+        self.pool = {"memory": "2MB", "runtime_dir": stack.enter_context(pool_folder())} if store == "shm" else {}
         self.server = server and stack.enter_context(server)
         self.to_server = server and stack.enter_context(closing(Cable(server)))
         self.to_stream = stack.enter_context(closing(Cable(stream)))
@@ -28,25 +31,29 @@ class Host:
             "backends": {"lasting": place, "expiring": place | stale},
             "client": {"timeout": TIMEOUT_S, "lease": "1s"},
             "invalidation": {"redis": f"redis://{self.to_stream.address}", "backlog": 2000},
-        }
+            "app": "history",
+        } | self.pool
 
 
 class Fleet:
-    def __init__(self, folder, stack, seed, gap_s):
+    def __init__(self, folder, stack, seed, gap_s, stores=None):
         self.folder, self.model = folder, open_model(folder / "model")
         self.primary, self.spare = (stack.enter_context(self._stream_server(name)) for name in ("one", "two"))
         evicting = "--maxmemory", "8mb", "--maxmemory-policy", "volatile-lru" if seed % 2 else "allkeys-lru"
-        self.hosts = [
-            Host(stack, "memcached", servers.memcached("-m", 16), self.primary, ["threads", "asyncio"]),
-            Host(stack, "redis", servers.redis(*evicting), self.primary, ["threads", "asyncio"]),
-            Host(stack, "memory", None, self.primary, ["asyncio" if seed % 2 else "threads"]),
-        ]
+        hosts = {
+            "memcached": (servers.memcached("-m", 16), ["threads", "asyncio"]),
+            "redis": (servers.redis(*evicting), ["threads", "asyncio"]),
+            "memory": (None, ["asyncio" if seed % 2 else "threads"]),
+            "shm": (None, ["threads", "asyncio", "python"]),
+        }
+        self.hosts = [Host(stack, store, hosts[store][0], self.primary, hosts[store][1]) for store in stores or hosts]
         places = [(number, host, client) for number, host in enumerate(self.hosts) for client in host.clients]
         self.lanes = self.model.lanes[: len(places) * LANES_PER_WORKER]
         common = {"model": str(folder / "model"), "lanes": len(self.lanes), "seed": seed, "gap_s": gap_s}
         for worker, (number, host, client) in enumerate(places):
             name = f"worker-{worker}-{host.store}-{client}"
             role = {"name": name, "worker": worker, "host": number, "asyncio": client == "asyncio"}
+            role["python"] = client == "python"
             role |= common | {"settings": host.settings()}
             process = servers.Worker("tests.history.worker", json.dumps(role), log=folder / f"{name}.log")
             host.workers.append(stack.enter_context(process))

@@ -27,6 +27,7 @@ class Verdict(NamedTuple):
     operations: int
     faults: Counter
     violations: list[str]
+    signals: Counter
 
 
 class ViolationError(Exception):
@@ -84,11 +85,11 @@ class Run:
             raise ViolationError("a worker has logged a violation")
 
 
-def check(folder, seed=1, faults=1, operations=0, only=None, gap_s=0.002, say=lambda line: None):
+def check(folder, seed=1, faults=1, operations=0, only=None, stores=None, gap_s=0.002, say=lambda line: None):
     """Each fault comes at least once. The run ends at the first violation."""
     violations = []
     with ExitStack() as stack:
-        run = Run(Fleet(folder, stack, seed, gap_s), seed, only, say)
+        run = Run(Fleet(folder, stack, seed, gap_s, stores), seed, only, say)
         try:
             run.audit()
             while run.done.total() < faults or run.operations() < operations:
@@ -97,7 +98,7 @@ def check(folder, seed=1, faults=1, operations=0, only=None, gap_s=0.002, say=la
             violations.append(str(error))
     for log in sorted(folder.glob("*.log")):
         violations += [line for line in log.read_text().splitlines() if line.startswith(("VIOLATION", "Traceback"))]
-    return Verdict(run.operations(), run.done, violations)
+    return Verdict(run.operations(), run.done, violations, run.faults.signals)
 
 
 def main():
@@ -106,11 +107,14 @@ def main():
     parser.add_argument("--faults", type=int, default=1000)
     parser.add_argument("--operations", type=int, default=1_000_000)
     parser.add_argument("--only", action="append", metavar="FAULT", help="Inflict only this fault.")
+    parser.add_argument("--store", action="append", dest="stores", help="Run only the app server with this store.")
+    parser.add_argument("--gap", type=float, default=0.002, dest="gap_s", help="The longest pause between two calls.")
     folder = Path(tempfile.mkdtemp(prefix="rh-history-", dir="/tmp"))
     print(f"Logs are in {folder}, which is removed if all goes well.", file=sys.stderr)
     options = vars(parser.parse_args())
     verdict = check(folder, **options, say=lambda line: print(time.strftime("%H:%M:%S"), line, file=sys.stderr))
     print(f"{verdict.operations:,} operations, {verdict.faults.total():,} faults, {len(verdict.violations)} violations")
+    print(*(f"{count:,} {name}" for name, count in sorted(verdict.signals.items())), sep=", ")
     if verdict.violations:
         sys.exit("\n".join(verdict.violations[:20]))
     shutil.rmtree(folder)

@@ -12,7 +12,7 @@ import time
 import traceback
 from contextlib import suppress
 
-from robinhood import AsyncCache, Cache
+from robinhood import AsyncCache, Cache, _native
 from tests.history.model import BACKENDS, LANES_PER_WORKER, ROWS, SET_MARK, backend_of, open_model, tags_of, value_of
 
 WRITE_SHARE, CLEAR_SHARE, FAILURE_SHARE = 0.1, 0.0005, 0.03
@@ -36,6 +36,8 @@ class Lane:
         self.counters = model.lanes[number]
         self.own, self.host = model.own[role["worker"]], model.host[role["host"]]
         self.rng = random.Random(f"{role['seed']} {number} {self.counters.operations}")
+        # Workers that never pause are there to be stopped in the middle of a write.
+        self.write_share = WRITE_SHARE if role["gap_s"] else 0.5
         self.rows = range(number, ROWS, role["lanes"])
 
     async def run(self, goes_on):
@@ -50,7 +52,7 @@ class Lane:
 
     async def step(self):
         pause, audit = self.model.pause, self.model.audit
-        await (self.write() if pause % 2 == 0 and self.rng.random() < WRITE_SHARE else self.read())
+        await (self.write() if pause % 2 == 0 and self.rng.random() < self.write_share else self.read())
         self.counters.operations += 1
         self.counters.paused = pause
         if self.counters.audited != audit and (self.number % LANES_PER_WORKER or await self.has_caught_up()):
@@ -66,6 +68,10 @@ class Lane:
 
     def errors(self):
         return sum(stats.errors for stats in self.cache.stats().values())
+
+    def is_excused(self, errors):
+        """Whether the partition has failed since there were so many errors. A pool keeps its guarantee even then."""
+        return self.errors() != errors and self.role["settings"]["store"] != "shm"
 
     def violation(self, what):
         self.counters.violations += 1
@@ -104,7 +110,7 @@ class Lane:
             for row, value in (await self.fetch(rows)).items():
                 own, host, fleet = floors[row]
                 # A worker that cannot reach its partition may share a load that began before another's delete.
-                floor = max(own, fleet, host if self.errors() == errors else 0)
+                floor = max(own, fleet, 0 if self.is_excused(errors) else host)
                 if value != value_of(row, value[2], value[0]) or not floor <= value[2] <= self.model.versions[row]:
                     self.violation(f"row {row} was read as {value[:3]}, with floors {own=} {host=} {fleet=}")
 
@@ -154,7 +160,7 @@ class Lane:
         else:
             await result(backend.delete(row))
         self.own[row] = self.model.versions[row]
-        if self.errors() == errors:
+        if not self.is_excused(errors):
             self.host[row] = self.model.versions[row]
         self.counters.writing = 0
 
@@ -176,6 +182,8 @@ class Lane:
 def main(role):
     model, parent, stopping = open_model(role["model"]), os.getppid(), threading.Event()
     signal.signal(signal.SIGTERM, lambda *_: stopping.set())
+    if role["python"]:
+        _native.speedups = None
     cache = (AsyncCache if role["asyncio"] else Cache)(**role["settings"])
     first = role["worker"] * LANES_PER_WORKER
     runs = [

@@ -29,8 +29,10 @@ class NoRoomError(ServiceError):
 class Descriptor:
     """An open file to take a lock on. Two of them exclude each other, also within one thread."""
 
+    fd = -1
+
     def __init__(self, path: str) -> None:
-        self.fd, self.pid = -1, os.getpid()
+        self.pid = os.getpid()
         _descriptors.add(self)
         self.fd = os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
 

@@ -14,7 +14,6 @@ from robinhood._stores.shm.format import (
     MERGED_TO,
     NEVER,
     NUMBER_MASK,
-    PINNED,
     PLACE_MASK,
     SPLIT,
     VICTIM,
@@ -25,7 +24,7 @@ from robinhood._stores.shm.victims import NONE, Survey
 from robinhood._units import KB
 
 # At least this share of the bytes survives, hit or not, so that a pass comes to an end and old items have their turn.
-_LEAST_KEPT = 0.05
+LEAST_KEPT = 0.05
 # At most this share does while the partition has no room left, so that merging frees memory.
 _MOST_KEPT_IN_NEED = 0.5
 # One hit saves an item of up to so many times the mean size of its neighbours.
@@ -40,7 +39,7 @@ _Live = tuple[float, int, int, int, int]
 class Merger:
     def __init__(self, data: mmap.mmap, segments: Segments, index: Index) -> None:
         self._data, self._segments, self._index = data, segments, index
-        # What this process has yet to keep of the bytes that it has merged, to reach `_LEAST_KEPT`.
+        # What this process has yet to keep of the bytes that it has merged, to reach `LEAST_KEPT`.
         self._owed_bytes = 0.0
 
     def keep_up(self, deadline_s: float) -> None:
@@ -68,7 +67,7 @@ class Merger:
         live, offset = self._scan(number, first, fill)
         least_worth = len(live) / (_SIZE_PER_HIT * sum(item[3] for item in live) or 1)
         left_bytes = (offset - first) * (_MOST_KEPT_IN_NEED if in_need else 1)
-        self._owed_bytes = max(self._owed_bytes, -segments.size_bytes / 8) + _LEAST_KEPT * (offset - first)
+        self._owed_bytes = max(self._owed_bytes, -segments.size_bytes / 8) + LEAST_KEPT * (offset - first)
         for worth, slot, at, size_bytes, expiry in sorted(live, reverse=True):
             is_token, place = owner == BOOKKEEPING and expiry == NEVER, 0
             if is_token or self._owed_bytes > 0 or (worth >= least_worth and left_bytes > 0):
@@ -77,7 +76,7 @@ class Merger:
                     return False
                 left_bytes -= size_bytes
                 self._owed_bytes -= size_bytes
-            if counts[slot] != PINNED:
+            if owner != BOOKKEEPING:
                 counts[slot] = 0
             slots[slot] = place and slots[slot] & ~PLACE_MASK | place
         self._owed_bytes = min(self._owed_bytes, segments.size_bytes / 8)

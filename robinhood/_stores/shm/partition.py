@@ -74,7 +74,8 @@ class SharedPartition:
         if len(data or b"") > pool.shape.piece_bytes or (fd := pool.anchor.accelerators_fd()) < 0:
             return None
         owner, (kind, expiry), store.has_written = BOOKKEEPING if pinned else self._owner, kind_and_expiry(ttl_s), True
-        made = pool.table.write(fd, key, data, expected, owner, pool.segments.last.get((owner, kind), 0), expiry)
+        segment_id = pool.segments.last.get((owner, kind), 0)
+        made: bool | None = pool.table.write(fd, key, data, expected, owner, segment_id, expiry)
         if made is not None:
             store.is_stuck = False
         return made

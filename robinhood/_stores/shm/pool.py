@@ -5,9 +5,10 @@ from collections.abc import Callable, Sequence
 from functools import cache, partial
 from hashlib import blake2b
 from pathlib import Path
+from typing import Any
 
+from robinhood import _native
 from robinhood._config.schema import MAX_SHM_BYTES, MIN_SHM_BYTES
-from robinhood._native import IS_ACCELERATED, speedups
 from robinhood._stores.base import Found
 from robinhood._stores.shm import files, format, pieces
 from robinhood._stores.shm.anchor import POOL_ID, Anchor
@@ -62,11 +63,11 @@ class Pool:
             return False
         return self.data[: len(self._header)] == self._header and self.segments.is_sound()
 
-    def _accelerated_table(self) -> "speedups.Table | None":
-        if not IS_ACCELERATED:
+    def _accelerated_table(self) -> Any:
+        if _native.speedups is None:
             return None
         shape = self.shape
-        return speedups.Table(
+        return _native.speedups.Table(
             self.data,
             self.anchor.words,
             self.anchor.fences,

@@ -16,13 +16,19 @@ NONE = -1
 # Merging starts when fewer segments are free than so many and this share, so that writes have room while it lasts.
 _RESERVE, _RESERVE_SHARE = 3, 1 / 256
 # A pass leaves out this share of a partition, the newest, whose items have had no time to be read.
-_YOUNG_SHARE = 0.05
+YOUNG_SHARE = 0.05
 # Leases that survived a merge are looked at again once this share of the pool has been written.
 _LEASES_WAIT_SHARE = 1 / 8
+# A partition with no limit counts as out of use, and goes first, once this share has been written without it.
+_RECENT_SHARE = 1 / 2
 _MOST_BOOKKEEPING_SHARE = 1 / 4
 # Under a lower ceiling there is no room to merge in, and whole segments are dropped.
 _LEAST_MERGED_CEILING = 6
 _MOST_EXPIRED_AT_ONCE = 128
+
+
+def reserve(segments: int) -> int:
+    return _RESERVE + int(_RESERVE_SHARE * segments)
 
 
 class Survey:
@@ -39,6 +45,7 @@ class Survey:
         self._held = Counter(owners)
         self._free = self._held.pop(FREE, 0)
         self._queues: dict[int, list[int]] = {}
+        self._recent: set[int] | None = None
 
     def to_merge(self) -> int:
         if (number := self._old_leases()) != NONE:
@@ -46,8 +53,7 @@ class Survey:
         for owner, (_, ceiling) in self._limits.items():
             if self._held[owner] > (ceiling - 2 if ceiling >= _LEAST_MERGED_CEILING else ceiling):
                 return self._next(owner)
-        reserve = _RESERVE + int(_RESERVE_SHARE * self._segments.count)
-        return self._next(self._payer()) if self._free < reserve else NONE
+        return self._next(self._payer()) if self._free < reserve(self._segments.count) else NONE
 
     def drop(self, owner: int, wanted: int) -> None:
         """Merging has not kept up. Free segments with all that is in them, until `owner` can open `wanted` more."""
@@ -71,11 +77,22 @@ class Survey:
         held = self._held[owner]
         if owner == BOOKKEEPING:
             return math.inf if held > _MOST_BOOKKEEPING_SHARE * self._segments.count else -1
-        if owner not in self._limits:
-            # No worker uses this partition any more, or there is no controller to give it a limit.
+        if owner in self._limits:
+            limit = self._limits[owner][0]
+        elif self._is_recent(owner):
+            # The controller has yet to hear of this partition, or there is no controller.
+            limit = self._segments.count / len(self._held)
+        else:
             return held * self._segments.count
         # Its last segment is only partly filled.
-        return held and (held - 0.99) / (self._limits[owner][0] + 0.01)
+        return held and (held - 0.99) / (limit + 0.01)
+
+    def _is_recent(self, owner: int) -> bool:
+        if self._recent is None:
+            segments = self._segments
+            since = segments.state[SERIAL] - _RECENT_SHARE * segments.count
+            self._recent = {its for its, order in zip(self._owners, segments.orders, strict=True) if order > since}
+        return owner in self._recent
 
     def _old_leases(self) -> int:
         """Nearly all leases are dead soon after they were written, so merging them frees memory for nothing."""
@@ -102,7 +119,7 @@ class Survey:
             # Losing a generation would cost all of its backend's entries.
             own = [number for number in own if kinds[number] & NO_TTL != NO_TTL] or own
         own.sort(key=segments.orders.__getitem__)
-        old = own[: len(own) - int(_YOUNG_SHARE * len(own))]
+        old = own[: len(own) - int(YOUNG_SHARE * len(own))]
         if waiting := [number for number in old if not kinds[number] & PASSED]:
             return waiting
         for number in own:

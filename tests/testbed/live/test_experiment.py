@@ -54,7 +54,7 @@ def test_an_experiment_runs_through_locust_on_all_three_real_backends(tmp_path):
     assert "<svg" in (tmp_path / printed["report"]).read_text()
 
 
-def test_without_memcached_the_demo_says_so_and_replays_a_trace_on_the_embedded_store(tmp_path, monkeypatch, capfd):
+def test_without_memcached_the_demo_says_so_and_replays_a_trace_in_shared_memory(tmp_path, monkeypatch, capfd):
     (tmp_path / "demo.toml").write_text(tomli_w.dumps(small_table(duration="2s")))
     lines = (json.dumps({"t": n, "d": [{"mine": {"U": [f"k{n % 3}"], "S": [500], "C": [1]}}]}) for n in range(9))
     (tmp_path / "trace.xz").write_bytes(lzma.compress("\n".join(lines).encode()))
@@ -67,7 +67,7 @@ def test_without_memcached_the_demo_says_so_and_replays_a_trace_on_the_embedded_
     out, err = capfd.readouterr()
     printed = json.loads(out)
     assert "memcached is not installed" in err
-    assert printed["store"] == "memory"
+    assert printed["store"] == "shm"
     (run,) = printed["runs"]
     assert (run["failed_requests"], run["wrong_values"]) == (0, 0)
     assert run["hit_ratios"]["mine"] > 0.5

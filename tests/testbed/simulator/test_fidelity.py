@@ -25,6 +25,7 @@ from testbed.simulator.caches import CLIENT_OVERHEAD_BYTES, Caches
 from testbed.simulator.queues import new_queues, run_queues
 from testbed.simulator.tally import new_tally, settle
 from tests.support.scenarios import scenario_of, write_requests
+from tests.support.waiting import eventually
 
 OVERHEAD_BYTES = CLIENT_OVERHEAD_BYTES + ENTRY_OVERHEAD_BYTES
 
@@ -52,6 +53,43 @@ def test_hit_counts_equal_the_embedded_stores(tmp_path, policy):
     real = {"hits": sum(s.hits for s in stats), "misses": sum(s.misses for s in stats)}
     assert simulate(workload, policy, 1).figures == real
     assert min(real.values()) > 1000
+
+
+@pytest.mark.parametrize(
+    ("policy", "size_bytes", "zipf"), [("shared", 300, 0.9), ("static", 1000, 0.7), ("shared", 20_000, 1.0)]
+)
+def test_hit_ratios_are_near_those_of_a_real_pool(pool_dir, policy, size_bytes, zipf):
+    shape = {"batch": 6, "keys": 40_000_000 // size_bytes, "zipf": zipf, "size": size_bytes, "size_spread": 0.2}
+    scenario = scenario_of(
+        {"a": shape, "b": shape | {"requests": 0.3}},
+        rate=1000,
+        duration=10,
+        memory="4MB",
+        store="shm",
+        static_training=0,
+    )
+    settings = {"backends": {"a": {}, "b": {}}, "client": {"compress_above": "1MB"}, "runtime_dir": str(pool_dir)}
+    with Cache(memory="4MB", store="shm", app="a", policy=policy, **settings) as cache:
+        cache.backend("a").get("warm")
+        eventually(cache._core.partitions.store.has_limits)
+        for request in Generated(scenario).requests(1):
+            for name, batch in request.stages[0].items():
+                values = dict(zip(batch.keys, map(bytes, batch.sizes_bytes), strict=True))
+                cache.backend(name).get_many(batch.keys, lambda keys, values=values: {key: values[key] for key in keys})
+        hits, misses = (sum(getattr(s, count) for s in cache.stats().values()) for count in ("hits", "misses"))
+    simulated = simulate(Generated(scenario), policy, 1).figures
+    assert simulated["hits"] / sum(simulated.values()) == pytest.approx(hits / (hits + misses), abs=0.02)
+
+
+@pytest.mark.parametrize("policy", ["adaptive", "cliffhanger"])
+def test_policies_move_a_simulated_pools_memory(policy):
+    backends = {
+        "hungry": {"keys": 3000, "zipf": 0.3, "load_time": 0.01},
+        "idle": {"keys": 10**6, "zipf": 0, "load_time": 0},
+    }
+    scenario = scenario_of(backends, rate=200, duration=300, interval=1, memory="4MB", store="shm", static_training=0)
+    moved, fixed = (simulate(Generated(scenario), each, 1).hit_ratios["hungry"] for each in (policy, "static"))
+    assert moved > fixed + 0.1
 
 
 @settings(max_examples=12)
