@@ -26,7 +26,7 @@ proto:
 	build/protoc/bin/pip install --quiet grpcio-tools==1.62.3
 	build/protoc/bin/python -m grpc_tools.protoc -I. --python_out=. --pyi_out=. robinhood/_rpc/rbc.proto
 
-.venv/with-%: pyproject.toml hatch_build.py robinhood/_speedups.c
+.venv/with-%: pyproject.toml hatch_build.py $(wildcard robinhood/_accelerator/*)
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --no-compile --editable '.[$*]'
 	touch $@

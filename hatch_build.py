@@ -11,7 +11,7 @@ from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
-SOURCE = "robinhood/_speedups.c"
+SOURCE = "robinhood/_accelerator/module.c"
 
 
 class AcceleratorHook(BuildHookInterface):

@@ -1,4 +1,4 @@
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from mmap import mmap
 
 def getpid() -> int: ...
@@ -7,6 +7,9 @@ def call_name(signature: tuple[bytes, bytes, int], args: tuple[object, ...], /) 
 
     None unless it has all of them, and they are simple, and short together.
     """
+
+def text_names(prefix: bytes, keys: Iterable[object], /) -> list[bytes] | None:
+    """The names of the keys, if all are short, plain text."""
 
 class Table:
     def __init__(
@@ -28,6 +31,11 @@ class Table:
     def payload(self, name: bytes, generation_key: bytes, mark: bytes, clock: tuple[float, float], /) -> bytes | None:
         """An entry's payload, if the pool is current and the entry is fresh, of that generation and so marked."""
 
+    def payloads(
+        self, names: Sequence[bytes], generation_key: bytes, mark: bytes, clock: tuple[float, float], /
+    ) -> list[bytes] | None:
+        """The same for several entries: all of them, or None."""
+
     def write(
         self, fd: int, name: bytes, data: bytes | None, expected: object, owner: int, segment_id: int, expiry: int, /
     ) -> bool | None:
@@ -35,3 +43,8 @@ class Table:
 
         None if that would take a wait, a new segment, a slot that is not empty, or a look at a value in pieces.
         """
+
+    def scan(
+        self, number: int, offset: int, fill: int, stop: int, items: int, now_s: float, /
+    ) -> tuple[list[tuple[float, int, int, int, int]], int]:
+        """As `Index.scan`."""

@@ -172,6 +172,8 @@ async def _run(query: Query[Any, Any]) -> dict[Any, Any]:
     if backend.context.running_pid != getpid():
         backend.context.start()
     start_s, partition = perf_counter(), backend.partition
+    if backend.plain_pool and (hits := backend.all_at_once(query, start_s)):
+        return hits
     found = await partition.answer_async(partition.ask(query._wanted))
     hits = backend.take_hits(query, found, start_s)
     if len(hits) == len(query._names):

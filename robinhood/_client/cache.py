@@ -193,6 +193,8 @@ def _run(query: Query[Any, Any]) -> dict[Any, Any]:
     if backend.context.running_pid != getpid():
         backend.context.start()
     start_s = perf_counter()
+    if backend.plain_pool and (hits := backend.all_at_once(query, start_s)):
+        return hits
     hits, found = backend.receive(query, backend.partition.ask(query._wanted), start_s)
     if len(hits) == len(query._names):
         return hits

@@ -8,6 +8,7 @@ from functools import partial
 from time import perf_counter
 from typing import Any, Generic, TypeVar
 
+from robinhood import _clock
 from robinhood._client.backend.context import Context
 from robinhood._client.backend.flights import Flight
 from robinhood._client.backend.hot_keys import HotKeys
@@ -22,6 +23,7 @@ from robinhood._config import BackendConfig
 from robinhood._errors import ConfigError
 from robinhood._interruptions import raise_if_interruption
 from robinhood._stores.base import PLACEHOLDER_MARK, Found, Write, fetch
+from robinhood._stores.shm.store import SharedStore
 from robinhood._units import format_size, parse_duration
 
 K = TypeVar("K")
@@ -111,7 +113,8 @@ class BackendState:
         self._watches_hits = settings.refresh_ahead
         self.has_plain_hits = not (context.config.client.secret or settings.refresh_ahead)
         self._can_skim = context.config.store == "memcached" and self.has_plain_hits
-        self.store = partitions.store
+        self.store = store = partitions.store
+        self.plain_pool = store if isinstance(store, SharedStore) and self.has_plain_hits else None
         # A pool takes deletes while it takes no leases, and a load that has none would not notice them.
         self.shares_unleased = context.config.store != "shm"
         self._skimmer: Skimmer | None = None
@@ -157,6 +160,21 @@ class BackendState:
             if len(generation) == TOKEN_BYTES and (skimmer is None or skimmer.generation != generation):
                 self._skimmer = Skimmer(self.codec, self.generation_key, generation)
         return self.take_hits(query, found, start_s), found
+
+    def all_at_once(self, query: Query[K, Any], start_s: float) -> dict[K, Any] | None:
+        """The query's values, if the accelerator finds them all in `plain_pool` as plain hits. They are recorded."""
+        if self.plain_pool is None or query._tags or self.recorder.key_rate:
+            return None
+        codec, names = self.codec, query._names
+        if (payloads := self.plain_pool.payloads(names, self.generation_key, codec.plain_mark, _clock.state)) is None:
+            return None
+        try:
+            values = dict(zip(query._keys, map(codec.loads, payloads)))  # noqa: B905 - `strict` is slow.
+        except Exception as error:
+            raise_if_interruption(error)
+            return None
+        self.record_lookup(names, 0, None, start_s)
+        return values
 
     def take_hits(self, query: Query[K, Any], found: Found | None, start_s: float) -> dict[K, Any]:
         """The values of the entries that are fresh, and need no checks beyond their header.

@@ -15,6 +15,7 @@ from collections.abc import Collection
 from hashlib import blake2b
 from typing import Any
 
+from robinhood import _native
 from robinhood._client.keys.canonical import stable_form
 
 TAG_MARK = b"#"
@@ -58,6 +59,8 @@ class Namer:
 
     def names(self, keys: Collection[Any]) -> list[bytes]:
         """The same as `name` gives, but a batch of plain text is checked and converted all at once."""
+        if _native.speedups is not None:
+            return _native.speedups.text_names(self._text, keys) or list(map(self.name, keys))
         for key in keys:
             if type(key) is not str or len(key) > _MAX_PLAIN_CHARS:
                 break

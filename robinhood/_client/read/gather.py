@@ -18,16 +18,21 @@ class Gathering:
     def __init__(self, context: Context, queries: Sequence[Query[Any, Any]]) -> None:
         self._groups: dict[Partition, list[tuple[int, Query[Any, Any]]]] = {}
         self._results: list[dict[Any, Any]] = []
-        for position, query in enumerate(queries):
-            self._results.append({})
+        for query in queries:
             if type(query) is not Query or query._backend.context is not context:
                 raise TypeError(f"gather takes what query() returns on this cache's backends, not {query!r:.80}")
-            if query._names:
-                self._groups.setdefault(query._backend.partition, []).append((position, query))
         context.running()
         # By their positions, the queries that were not all plain hits.
         self.lookups: dict[int, Lookup] = {}
-        self.start_s = perf_counter()
+        self.start_s = start_s = perf_counter()
+        for position, query in enumerate(queries):
+            backend = query._backend
+            if backend.plain_pool and (hits := backend.all_at_once(query, start_s)):
+                self._results.append(hits)
+                continue
+            self._results.append({})
+            if query._names:
+                self._groups.setdefault(backend.partition, []).append((position, query))
 
     def ask(self) -> list[tuple[Partition, Any]]:
         """Send each partition one lookup for all its queries, and return the tickets."""

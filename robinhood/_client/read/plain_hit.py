@@ -12,7 +12,6 @@ from robinhood._client.backend.state import BackendState, Query
 from robinhood._client.keys.calls import CallForms
 from robinhood._interruptions import raise_if_interruption
 from robinhood._native import getpid, speedups
-from robinhood._stores.shm.store import SharedStore
 
 _Args = tuple[Any, ...]
 _Keywords = dict[str, Any]
@@ -27,9 +26,9 @@ def accelerated(
     has_tags: bool,
 ) -> Callable[..., Any]:
     signature = backend.namer.hashed_prefix, forms.plain_prefix, forms.plain_count
-    call_name, store = speedups.call_name, backend.store
+    call_name, store = speedups.call_name, backend.plain_pool
 
-    if has_tags or not backend.has_plain_hits or not isinstance(store, SharedStore):
+    if has_tags or store is None:
         return lambda *args, **kwargs: run(
             query((not kwargs and call_name(signature, args)) or name_of(args, kwargs), args, kwargs)
         )

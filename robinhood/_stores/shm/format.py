@@ -1,4 +1,4 @@
-"""The layout of a pool, version 1. Numbers are little-endian. `_speedups.c` reads the same layout.
+"""The layout of a pool, version 1. Numbers are little-endian. The accelerator reads the same layout.
 
     header     mark and version, the pool's id, its size, the digests' salt, the boot's id, a checksum
     state      four words: see `SERIAL`

@@ -2,6 +2,7 @@
 
 import mmap
 import struct
+from collections.abc import Callable
 from hashlib import blake2b
 from zlib import crc32
 
@@ -24,6 +25,10 @@ from robinhood._stores.shm.format import (
 from robinhood._stores.shm.segments import Segments
 
 ABSENT = -1
+
+# Of an item that can still be read: its hits for each byte, its slot, its position, its size and its expiry.
+Live = tuple[float, int, int, int, int]
+Scan = Callable[[int, int, int, int, int, float], tuple[list[Live], int]]
 
 _unpack_home = struct.Struct("<IH").unpack_from
 _unpack_item, _ITEM_BYTES = ITEM.unpack_from, ITEM.size
@@ -134,6 +139,29 @@ class Index:
         start = self._slots_at + (home * self._buckets >> 32) * BUCKET_BYTES
         at = self._find((tag << TAG_SHIFT | place).to_bytes(8, "little"), start, start + BUCKET_BYTES)
         return ABSENT if at & 7 else at - self._slots_at >> 3
+
+    def scan(self, number: int, offset: int, fill: int, stop: int, items: int, now_s: float) -> tuple[list[Live], int]:
+        """Look up so many of a segment's items from `offset` to `stop`, and unlink those that have expired.
+
+        Returns the others, and the offset to go on from.
+        """
+        start, id_bits = self._heap_at + number * self._segment_bytes, (self._ids[number] & ID_MASK) << ID_SHIFT
+        slot_of, counts, stop = self.slot_of, self.counts, min(stop, fill - _ITEM_BYTES)
+        live: list[Live] = []
+        for _ in range(items):
+            if offset > stop:
+                break
+            _, length, expiry, digest = _unpack_item(self._data, start + offset)
+            size_bytes = _ITEM_BYTES + (length & ~SPLIT)
+            if offset + size_bytes > fill:  # It is damaged, and nothing after it can be found.
+                return live, fill
+            if (slot := slot_of(digest, id_bits | offset)) != ABSENT:
+                if expiry > now_s:
+                    live.append((counts[slot] / size_bytes, slot, start + offset, size_bytes, expiry))
+                else:
+                    self.slots[slot] = 0
+            offset += size_bytes
+        return live, offset
 
     def _vacate(self, first: int, tag: int) -> int:
         """An empty or stale slot of a bucket, or else one of the least used."""

@@ -9,16 +9,14 @@ from time import monotonic, perf_counter
 
 from robinhood._stores.shm.format import (
     DUE,
-    ID_SHIFT,
     ITEM,
     MERGED_TO,
     NEVER,
     NUMBER_MASK,
     PLACE_MASK,
-    SPLIT,
     VICTIM,
 )
-from robinhood._stores.shm.index import ABSENT, Index
+from robinhood._stores.shm.index import Index, Scan
 from robinhood._stores.shm.segments import BOOKKEEPING, MERGED, PASSED, Segments
 from robinhood._stores.shm.victims import NONE, Survey
 from robinhood._units import KB
@@ -31,26 +29,27 @@ _MOST_KEPT_IN_NEED = 0.5
 _SIZE_PER_HIT = 2
 
 _STEP_ITEMS, _STEP_BYTES = 32, 128 * KB
-
-# Hits for each byte, slot, position, size and expiry.
-_Live = tuple[float, int, int, int, int]
+# Choosing a segment takes longer than a step, so it does not start with less time left than this.
+_SURVEY_S = 0.0001
 
 
 class Merger:
-    def __init__(self, data: mmap.mmap, segments: Segments, index: Index) -> None:
-        self._data, self._segments, self._index = data, segments, index
+    def __init__(self, data: mmap.mmap, segments: Segments, index: Index, scan: Scan) -> None:
+        self._data, self._segments, self._index, self._scan = data, segments, index, scan
         # What this process has yet to keep of the bytes that it has merged, to reach `LEAST_KEPT`.
         self._owed_bytes = 0.0
 
     def keep_up(self, deadline_s: float) -> None:
         """Merge until enough is free, but start no step after `deadline_s` of `perf_counter`."""
         segments, state, in_need = self._segments, self._segments.state, None
-        while perf_counter() < deadline_s:
+        while (left_s := deadline_s - perf_counter()) > 0:
             number = state[VICTIM] & NUMBER_MASK
             if number < segments.count and segments.ids[number] == state[VICTIM]:
                 in_need = not segments.room(segments.owners[number]) if in_need is None else in_need
                 if not self._step(number, in_need):
                     return
+            elif left_s < _SURVEY_S:
+                return
             elif (number := Survey(segments).to_merge()) == NONE:
                 state[DUE] = 0
                 return
@@ -64,7 +63,7 @@ class Merger:
         owner, kind = segments.owners[number], segments.kinds[number] & ~PASSED | MERGED
         order = 0 if owner == BOOKKEEPING else segments.orders[number]
         first, fill = segments.state[MERGED_TO], min(segments.fills[number], segments.size_bytes)
-        live, offset = self._scan(number, first, fill)
+        live, offset = self._scan(number, first, fill, first + _STEP_BYTES, _STEP_ITEMS, monotonic())
         least_worth = len(live) / (_SIZE_PER_HIT * sum(item[3] for item in live) or 1)
         left_bytes = (offset - first) * (_MOST_KEPT_IN_NEED if in_need else 1)
         self._owed_bytes = max(self._owed_bytes, -segments.size_bytes / 8) + LEAST_KEPT * (offset - first)
@@ -84,24 +83,3 @@ class Merger:
         if offset + ITEM.size > fill:
             segments.free(number)
         return True
-
-    def _scan(self, number: int, offset: int, fill: int) -> tuple[list[_Live], int]:
-        """The next items that can still be read, and the offset after them."""
-        start, id_bits = self._segments.start(number), self._segments.ids[number] << ID_SHIFT
-        slot_of, counts, now_s = self._index.slot_of, self._index.counts, monotonic()
-        live: list[_Live] = []
-        stop = min(fill - ITEM.size, offset + _STEP_BYTES)
-        for _ in range(_STEP_ITEMS):
-            if offset > stop:
-                break
-            _, length, expiry, digest = ITEM.unpack_from(self._data, start + offset)
-            size_bytes = ITEM.size + (length & ~SPLIT)
-            if offset + size_bytes > fill:  # It is damaged, and nothing after it can be found.
-                return live, fill
-            if (slot := slot_of(digest, id_bits | offset)) != ABSENT:
-                if expiry > now_s:
-                    live.append((counts[slot] / size_bytes, slot, start + offset, size_bytes, expiry))
-                else:
-                    self._index.slots[slot] = 0
-            offset += size_bytes
-        return live, offset

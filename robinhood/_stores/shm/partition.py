@@ -69,7 +69,7 @@ class SharedPartition:
     def write_now(self, key: bytes, data: bytes | None, ttl_s: float, expected: object, pinned: bool) -> bool | None:
         """Whether the key held what was expected, if the accelerator can make the write. Upkeep is not for it to do."""
         store = self._store
-        if (pool := store.pool) is None or pool.table is None or pool.segments.state[DUE]:
+        if (pool := store.pool) is None or pool.table is None or (pool.segments.state[DUE] and not pinned):
             return None
         if len(data or b"") > pool.shape.piece_bytes or (fd := pool.anchor.accelerators_fd()) < 0:
             return None
@@ -94,6 +94,9 @@ class SharedPartition:
         if (pool := self._store.current()) is None:
             return [Outcome.FAILED] * len(writes)
         batch, changes, refused, piece_bytes = Batch(), [], [], pool.shape.piece_bytes
+        if writes[0].pinned:
+            # A lease is followed by a value or a delete, so a miss would otherwise spend twice the time on upkeep.
+            batch.upkeep_s = 0
         for write in writes:
             batch.left_bytes += len(write.data or b"")
         for position, write in enumerate(writes):

@@ -45,8 +45,8 @@ class Pool:
         elif self.data[: len(self._header)] != self._header:
             raise DamagedError("its header is damaged, or is from before the host last started")
         self.index = Index(self.data, self.shape, self.segments, anchor, self.salt)
-        self.merger = Merger(self.data, self.segments, self.index)
         self.table = self._accelerated_table()
+        self.merger = Merger(self.data, self.segments, self.index, (self.table or self.index).scan)
         # Nothing here refers back to the pool, so its memory is unmapped as soon as it is let go.
         self.read: Callable[[Sequence[bytes]], Found] = self.table.read if self.table else partial(_read, self.index)
 

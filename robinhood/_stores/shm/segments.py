@@ -53,6 +53,10 @@ class Segments:
         self.orders, self.opened, self.expiries = (column[name] for name in ("orders", "opened", "expiries"))
         # The id of the segment that this process last used for each owner and kind.
         self.last: dict[tuple[int, int], int] = {}
+        # What this process keeps between surveys: the second in which it last freed the expired segments, and for each
+        # owner the ids of those that wait for their turn, the next one last.
+        self.swept_s = -1
+        self.queues: dict[int, list[int]] = {}
 
     def format(self) -> None:
         for number in range(self.count):

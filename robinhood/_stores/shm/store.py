@@ -46,8 +46,9 @@ class SharedStore:
         self._config, self.patience_s = config, _PATIENCE_SHARE * config.client.timeout_s
         self._anchor: Anchor | None = None
         self.pool: Pool | None = None
-        # The accelerator's `Table.payload` for that pool.
-        self.payload: Callable[[bytes, bytes, bytes, tuple[float, float]], bytes | None] = _no_payload
+        # The accelerator's methods of these names, for that pool.
+        self.payload: Callable[..., bytes | None] = _no_payload
+        self.payloads: Callable[..., list[bytes] | None] = _no_payload
         # Whether the last wait for the lock was in vain, so that nobody waits again until it has been had.
         self.is_stuck = False
         # Whether anything was written or deleted since the anchor was last seen to be in place.
@@ -87,7 +88,8 @@ class SharedStore:
         return layout.runtime_dir(self._config)
 
     def _hold(self, pool: Pool | None) -> None:
-        self.pool, self.payload = pool, pool.table.payload if pool and pool.table else _no_payload
+        table, self.pool = pool and pool.table, pool
+        self.payload, self.payloads = (table.payload, table.payloads) if table else (_no_payload, _no_payload)
 
     def current(self) -> Pool | None:
         pool = self.pool

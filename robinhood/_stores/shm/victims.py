@@ -8,7 +8,7 @@ import math
 from collections import Counter
 from time import monotonic
 
-from robinhood._stores.shm.format import SERIAL
+from robinhood._stores.shm.format import NUMBER_MASK, SERIAL
 from robinhood._stores.shm.segments import BOOKKEEPING, FREE, MERGED, NO_TTL, PASSED, Segments
 
 NONE = -1
@@ -37,14 +37,15 @@ class Survey:
     def __init__(self, segments: Segments) -> None:
         self._segments, self._limits = segments, segments.limits()
         self._owners = owners = segments.owners.tolist()
-        now_s = int(monotonic())
-        expired = [number for number, expiry in enumerate(segments.expiries) if expiry <= now_s and owners[number]]
-        for number in expired[:_MOST_EXPIRED_AT_ONCE]:
-            segments.free(number)
-            owners[number] = FREE
+        if (now_s := int(monotonic())) != segments.swept_s:
+            expired = [n for n, expiry in enumerate(segments.expiries.tolist()) if expiry <= now_s and owners[n]]
+            for number in expired[:_MOST_EXPIRED_AT_ONCE]:
+                segments.free(number)
+                owners[number] = FREE
+            if len(expired) <= _MOST_EXPIRED_AT_ONCE:
+                segments.swept_s = now_s
         self._held = Counter(owners)
         self._free = self._held.pop(FREE, 0)
-        self._queues: dict[int, list[int]] = {}
         self._recent: set[int] | None = None
 
     def to_merge(self) -> int:
@@ -107,9 +108,13 @@ class Survey:
         return NONE
 
     def _next(self, owner: int) -> int:
-        if not self._queues.get(owner):
-            self._queues[owner] = self._turns(owner)[::-1]
-        return self._queues[owner].pop() if self._queues[owner] else NONE
+        ids, queue = self._segments.ids, self._segments.queues.setdefault(owner, [])
+        while queue and (ids[number := queue[-1] & NUMBER_MASK] != queue[-1] or self._owners[number] != owner):
+            queue.pop()
+        if not queue:
+            turns = self._turns(owner)
+            queue += [ids[number] & ~NUMBER_MASK | number for number in reversed(turns)]
+        return queue[-1] & NUMBER_MASK if queue else NONE
 
     def _turns(self, owner: int) -> list[int]:
         """The segments that have yet to have their turn in this pass, oldest first."""
@@ -118,7 +123,7 @@ class Survey:
         if owner == BOOKKEEPING:
             # Losing a generation would cost all of its backend's entries.
             own = [number for number in own if kinds[number] & NO_TTL != NO_TTL] or own
-        own.sort(key=segments.orders.__getitem__)
+        own.sort(key=segments.orders.tolist().__getitem__)
         old = own[: len(own) - int(YOUNG_SHARE * len(own))]
         if waiting := [number for number in old if not kinds[number] & PASSED]:
             return waiting

@@ -13,8 +13,8 @@ from robinhood._stores.shm.pool import Pool
 from robinhood._stores.shm.segments import BOOKKEEPING, kind_and_expiry
 from robinhood._stores.shm.victims import Survey
 
-# No step of a merge starts after a batch has spent this long on them. A miss is two batches.
-UPKEEP_S = 0.0002
+# No step of a merge starts after a batch has spent this long on them.
+UPKEEP_S = 0.00025
 
 # In the place of what a write expects: it is made whatever is there.
 ANYTHING = object()

@@ -14,7 +14,7 @@ from types import SimpleNamespace
 from zlib import crc32
 
 from robinhood._client.keys.canonical import stable_form
-from robinhood._client.keys.store_keys import digest
+from robinhood._client.keys.store_keys import Namer, digest
 from robinhood._stores.shm.format import ITEM, SPLIT, geometry
 from robinhood._stores.shm.index import Index, checksum
 from robinhood._stores.shm.segments import Segments
@@ -55,7 +55,7 @@ def new_pool(speedups, rng):
 
 def entry(rng):
     whole = b"\1\0" + b"12345678" + struct.pack(">dd", rng.choice((1.0, 1e18)), 0) + rng.randbytes(600)
-    return whole[: rng.choice((0, 8, 25, 26, 27, 100, 600))]
+    return whole[: rng.choice((0, 8, 25, 26, 27, 64, 100, 600, rng.randrange(600)))]
 
 
 def damage(rng, data, segments, index):
@@ -83,6 +83,9 @@ def fuzz_pool(speedups, rng, fd):
         name = rng.choice(NAMES)
         payload = table.payload(name, b"generation", b"\1\0", (0.0, 0.0))
         assert payload is None or expected[name][26:] == payload
+        some = rng.choices(NAMES, k=rng.choice((1, 2, 3)))
+        payloads = [table.payload(one, b"generation", b"\1\0", (0.0, 0.0)) for one in some]
+        assert table.payloads(some, b"generation", b"\1\0", (0.0, 0.0)) == (None if None in payloads else payloads)
         value, present = rng.choice((None, entry(rng), bytes(rng.choice(EDGES[:7])))), expected.get(name)
         condition = rng.choice((..., None, b"", present, b"x" * 700))
         made = table.write(fd, name, value, condition, 2, segments.ids[rng.choice((-1, -2))], 1)
@@ -93,6 +96,9 @@ def fuzz_pool(speedups, rng, fd):
                 or (None not in (present, condition) and present.startswith(condition))
             )
             assert made == holds or index.get(name) is None
+        number, offset = rng.choice((SHAPE.segments - 1, SHAPE.segments - 2)), rng.choice((0, 0, 0, *EDGES[:7]))
+        stretch = number, offset, min(segments.fills[number], SHAPE.segment_bytes), rng.choice(EDGES), 32, 0.5
+        assert table.scan(*stretch) == index.scan(*stretch)
         damage(rng, data, segments, index)
 
 
@@ -102,11 +108,15 @@ def fuzz_arguments(speedups, rng, fd):
     prefix = "p" * rng.choice((0, 33, 33, 1000, 1021, 1022, 1023))
     name = speedups.call_name((b"name", prefix.encode(), len(args)), args)
     assert name in (None, b"name" + digest(prefix + stable_form(args, "")))
+    keys = [rng.choice([*values, "a b", "\x7f", "x" * 200, "x" * 201, "key", "key"]) for _ in range(rng.randrange(3))]
+    namer = Namer("app", "backend")
+    assert speedups.text_names(namer._text, keys) in (None, list(map(namer.name, keys)))
     sizes = tuple(rng.choice([*EDGES, 2**63, 2**64 - 1, 8, 64]) for _ in range(10))
     with suppress(ValueError):
         memory = bytearray(rng.randbytes(4096))
         table = speedups.Table(memory, bytes(16), bytes(2**16), 0, bytes(16), sizes[:3], sizes[3:7], sizes[7:], print)
         table.read(NAMES)
+        table.scan(*rng.choices([0, 0, 8, 64, *EDGES], k=6))
         table.write(fd, b"k", b"v", ..., 2, rng.choice(EDGES), 1)
 
 
@@ -122,9 +132,17 @@ def main(library, rounds, seed=1):
             for _ in range(50):
                 fuzz_arguments(speedups, rng, lock.fileno())
                 function, count = rng.choice(
-                    [(speedups.call_name, 2), (table.read, 1), (table.payload, 4), (table.write, 7)]
+                    [
+                        (speedups.call_name, 2),
+                        (speedups.text_names, 2),
+                        (table.scan, 6),
+                        (table.read, 1),
+                        (table.payload, 4),
+                        (table.payloads, 4),
+                        (table.write, 7),
+                    ]
                 )
-                with suppress(TypeError, OverflowError):
+                with suppress(TypeError, OverflowError, ValueError):
                     function(*rng.choices(junk, k=rng.choice((count, count, 0))))
     print("done")
 

@@ -24,11 +24,21 @@ def test_a_simple_call_has_the_name_that_python_gives_it(args):
     assert _native.speedups.call_name(signature, args) == namer.name_form(forms.form(args, {}))
 
 
+@given(st.lists(SIMPLE | st.text(st.characters(min_codepoint=31, max_codepoint=128), max_size=3), max_size=4))
+def test_a_batch_has_the_same_names_with_and_without_the_accelerator(keys):
+    namer = Namer("shop", "ads")
+    with pytest.MonkeyPatch.context() as patch:
+        accelerated = namer.names(keys)
+        patch.setattr(_native, "speedups", None)
+        assert accelerated == namer.names(keys) == list(map(namer.name, keys))
+
+
 def test_fuzzing_under_the_sanitisers_finds_nothing(tmp_path):
     library, include = tmp_path / "speedups.so", f"-I{sysconfig.get_path('include')}"
     flags = ["-O1", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-Wall", "-Werror"]
     subprocess.run(
-        ["gcc", *flags, "-shared", "-fPIC", include, ROOT / "robinhood/_speedups.c", "-o", library], check=True
+        ["gcc", *flags, "-shared", "-fPIC", include, ROOT / "robinhood/_accelerator/module.c", "-o", library],
+        check=True,
     )
     runtime = subprocess.check_output(["gcc", "-print-file-name=libasan.so"], text=True).strip()
     environ = os.environ | {"LD_PRELOAD": runtime, "ASAN_OPTIONS": "detect_leaks=0", "PYTHONMALLOC": "malloc"}

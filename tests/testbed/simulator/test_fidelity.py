@@ -56,7 +56,7 @@ def test_hit_counts_equal_the_embedded_stores(tmp_path, policy):
 
 
 @pytest.mark.parametrize(
-    ("policy", "size_bytes", "zipf"), [("shared", 300, 0.9), ("static", 1000, 0.7), ("shared", 20_000, 1.0)]
+    ("policy", "size_bytes", "zipf"), [("shared", 300, 0.9), ("static", 1000, 0.7), ("shared", 6000, 1.0)]
 )
 def test_hit_ratios_are_near_those_of_a_real_pool(pool_dir, policy, size_bytes, zipf):
     shape = {"batch": 6, "keys": 40_000_000 // size_bytes, "zipf": zipf, "size": size_bytes, "size_spread": 0.2}
