@@ -84,7 +84,7 @@ def _header(config: Config, status: Status, rates: frames.Record) -> Header:
         store=status.store,
         eviction={"memory": config.eviction, "shm": "merge"}.get(status.store, "lru"),
         policy=status.policy,
-        interval_s=config.interval_s,
+        interval_s=status.interval_s or config.interval_s,
         memory_bytes=status.memory_bytes,
         slo_ms=status.slo_ms,
         limits={name: backend.limit_bytes for name, backend in status.backends.items() if backend.partition},

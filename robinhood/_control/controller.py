@@ -197,6 +197,7 @@ class Controller:
                 mode=self.config.mode,
                 pid=os.getpid(),
                 memory_bytes=self.config.budget_bytes,
+                interval_s=self.config.interval_s,
                 backends=backends,
                 partitions={name: self._with_target(name, allotment) for name, allotment in allotments.items()},
                 counts_from=self._counts_from,

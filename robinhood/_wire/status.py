@@ -52,3 +52,5 @@ class Status(Struct, frozen=True):
     requests: int = 0
     dropped_reports: int = 0
     moved_bytes: int = 0
+    # None from release 0.1.0.
+    interval_s: float | None = None

@@ -6,6 +6,7 @@ fences     a random word for each value of a key's CRC-32, less its upper bits
 """
 
 import os
+import struct
 from collections.abc import Callable, Mapping
 from typing import TypeVar
 
@@ -46,6 +47,7 @@ class Anchor:
         self.words = view[:_LIMITS_AT].cast("Q")
         self._limits = view[_LIMITS_AT:_FENCES_AT].cast("I")
         self.fences = view[_FENCES_AT:SIZE_BYTES].cast("I")
+        self._last_limits: tuple[bytes, Limits] = b"", {}
         self._idle: list[files.Descriptor] = []
         self._for_accelerator: files.Descriptor | None = None
 
@@ -73,9 +75,15 @@ class Anchor:
         self._map[_FENCES_AT:SIZE_BYTES] = os.urandom(SIZE_BYTES - _FENCES_AT)
 
     def limits(self) -> Limits:
-        """The controller writes them without the lock. A mix of old and new ones does no harm."""
-        numbers = self._limits[: 3 * min(self.words[_LIMITS], MAX_BACKENDS)].tolist()
-        return dict(zip(numbers[::3], zip(numbers[1::3], numbers[2::3], strict=True), strict=True))
+        """The same object for as long as they are the same.
+
+        The controller writes them without the lock. A mix of old and new ones does no harm.
+        """
+        data, last = self._limits[: 3 * min(self.words[_LIMITS], MAX_BACKENDS)].tobytes(), self._last_limits
+        if data != last[0]:
+            rows = struct.iter_unpack("<III", data)
+            last = self._last_limits = data, {owner: (limit, ceiling) for owner, limit, ceiling in rows}
+        return last[1]
 
     def set_limits(self, limits: Limits) -> None:
         rows = [(owner, *limit) for owner, limit in limits.items()][:MAX_BACKENDS]

@@ -29,8 +29,6 @@ _MOST_KEPT_IN_NEED = 0.5
 _SIZE_PER_HIT = 2
 
 _STEP_ITEMS, _STEP_BYTES = 32, 128 * KB
-# Choosing a segment takes longer than a step, so it does not start with less time left than this.
-_SURVEY_S = 0.0001
 
 
 class Merger:
@@ -42,14 +40,12 @@ class Merger:
     def keep_up(self, deadline_s: float) -> None:
         """Merge until enough is free, but start no step after `deadline_s` of `perf_counter`."""
         segments, state, in_need = self._segments, self._segments.state, None
-        while (left_s := deadline_s - perf_counter()) > 0:
+        while perf_counter() < deadline_s:
             number = state[VICTIM] & NUMBER_MASK
             if number < segments.count and segments.ids[number] == state[VICTIM]:
                 in_need = not segments.room(segments.owners[number]) if in_need is None else in_need
                 if not self._step(number, in_need):
                     return
-            elif left_s < _SURVEY_S:
-                return
             elif (number := Survey(segments).to_merge()) == NONE:
                 state[DUE] = 0
                 return

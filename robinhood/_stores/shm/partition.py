@@ -94,11 +94,13 @@ class SharedPartition:
         if (pool := self._store.current()) is None:
             return [Outcome.FAILED] * len(writes)
         batch, changes, refused, piece_bytes = Batch(), [], [], pool.shape.piece_bytes
+        for write in writes:
+            batch.left_bytes += len(write.data or b"")
         if writes[0].pinned:
             # A lease is followed by a value or a delete, so a miss would otherwise spend twice the time on upkeep.
             batch.upkeep_s = 0
-        for write in writes:
-            batch.left_bytes += len(write.data or b"")
+        elif batch.left_bytes > 2 * piece_bytes:
+            batch.upkeep_s *= 2
         for position, write in enumerate(writes):
             data, expected, flags = write.data, write.expected if conditional else ANYTHING, 0
             owner = BOOKKEEPING if write.pinned else self._owner

@@ -3,9 +3,11 @@
 import math
 import mmap
 from collections import Counter
+from collections.abc import Iterator
 from time import monotonic
 
-from robinhood._stores.shm.anchor import WHOLE, Anchor
+from robinhood._stores.shm.anchor import WHOLE, Anchor, Limits
+from robinhood._stores.shm.census import Census
 from robinhood._stores.shm.format import (
     DUE,
     ID_MASK,
@@ -57,6 +59,8 @@ class Segments:
         # owner the ids of those that wait for their turn, the next one last.
         self.swept_s = -1
         self.queues: dict[int, list[int]] = {}
+        self.census, self._columns_at = Census(self.owners), shape.columns_at
+        self._limits: tuple[Limits, dict[int, tuple[float, float]]] = {}, {}
 
     def format(self) -> None:
         for number in range(self.count):
@@ -99,22 +103,32 @@ class Segments:
 
     def limits(self) -> dict[int, tuple[float, float]]:
         """Each partition's limit and ceiling, in segments."""
-        each = self.count / WHOLE
-        return {
-            owner: (limit * each, max(ceiling * each // 1, _LEAST_CEILING) if ceiling < WHOLE else math.inf)
-            for owner, (limit, ceiling) in self._anchor.limits().items()
-        }
+        if (limits := self._anchor.limits()) is not self._limits[0]:
+            each = self.count / WHOLE
+            scaled = {
+                owner: (limit * each, max(ceiling * each // 1, _LEAST_CEILING) if ceiling < WHOLE else math.inf)
+                for owner, (limit, ceiling) in limits.items()
+            }
+            self._limits = limits, scaled
+        return self._limits[1]
 
     def room(self, owner: int) -> float:
         """How many more segments an owner can open."""
-        owners = self.owners.tolist()
-        return max(min(owners.count(FREE), self.limits().get(owner, (0, math.inf))[1] - owners.count(owner)), 0)
+        held = self.census.update()
+        return max(min(held[FREE], self.limits().get(owner, (0, math.inf))[1] - held[owner]), 0)
+
+    def numbers(self, column: str, value: int) -> Iterator[int]:
+        """The segments that have this value in a column of 32-bit words."""
+        start, word = self._columns_at[column], value.to_bytes(4, "little")
+        at = start - 1
+        while (at := self._data.find(word, at + 1, start + 4 * self.count)) >= 0:
+            if not at & 3:
+                yield at - start >> 2
 
     def _open(self, owner: int, kind: int, size_bytes: int, order: int) -> int:
         """The number of an open segment with room for the item, or -1."""
-        opened, number, others = self.opened.tolist(), -1, []
-        for _ in range(opened.count(owner)):
-            number = opened.index(owner, number + 1)
+        others = []
+        for number in self.numbers("opened", owner):
             fits = self.fills[number] + size_bytes <= self.size_bytes
             if fits and self.kinds[number] & ~PASSED == kind:
                 return number
@@ -126,9 +140,8 @@ class Segments:
         if len(others) >= max(limit // _SEGMENTS_PER_OPEN, 1):
             return min(others, key=lambda other: abs((self.kinds[other] & NO_TTL) - (kind & NO_TTL)))
         self.state[DUE] = 1
-        if not self.room(owner):
+        if not self.room(owner) or (number := next(self.numbers("owners", FREE), -1)) < 0:
             return -1
-        number = self.owners.tolist().index(FREE)
         self.state[SERIAL] += 1
         self.fills[number] = self.expiries[number] = 0
         self.orders[number] = order or self.state[SERIAL]

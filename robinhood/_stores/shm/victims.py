@@ -5,7 +5,6 @@ furthest over its limit pays. Its segments take turns from the oldest to the new
 """
 
 import math
-from collections import Counter
 from time import monotonic
 
 from robinhood._stores.shm.format import NUMBER_MASK, SERIAL
@@ -36,15 +35,14 @@ class Survey:
 
     def __init__(self, segments: Segments) -> None:
         self._segments, self._limits = segments, segments.limits()
-        self._owners = owners = segments.owners.tolist()
+        self._owners = owners = segments.owners
         if (now_s := int(monotonic())) != segments.swept_s:
             expired = [n for n, expiry in enumerate(segments.expiries.tolist()) if expiry <= now_s and owners[n]]
             for number in expired[:_MOST_EXPIRED_AT_ONCE]:
                 segments.free(number)
-                owners[number] = FREE
             if len(expired) <= _MOST_EXPIRED_AT_ONCE:
                 segments.swept_s = now_s
-        self._held = Counter(owners)
+        self._held = segments.census.update().copy()
         self._free = self._held.pop(FREE, 0)
         self._recent: set[int] | None = None
 
@@ -67,7 +65,6 @@ class Survey:
             if (number := self._next(payer)) == NONE:
                 return
             self._segments.free(number)
-            self._owners[number] = FREE
             self._held[payer] -= 1
             self._free += 1
 
@@ -97,10 +94,9 @@ class Survey:
 
     def _old_leases(self) -> int:
         """Nearly all leases are dead soon after they were written, so merging them frees memory for nothing."""
-        segments, number = self._segments, NONE
+        segments = self._segments
         waited = segments.state[SERIAL] - _LEASES_WAIT_SHARE * segments.count
-        for _ in range(self._held[BOOKKEEPING]):
-            number = self._owners.index(BOOKKEEPING, number + 1)
+        for number in segments.numbers("owners", BOOKKEEPING):
             if not segments.opened[number] and (
                 not segments.kinds[number] & MERGED or segments.orders[number] < waited
             ):
@@ -119,7 +115,7 @@ class Survey:
     def _turns(self, owner: int) -> list[int]:
         """The segments that have yet to have their turn in this pass, oldest first."""
         segments, kinds = self._segments, self._segments.kinds
-        own = [number for number, its in enumerate(self._owners) if its == owner]
+        own = [number for number, its in enumerate(self._owners.tolist()) if its == owner]
         if owner == BOOKKEEPING:
             # Losing a generation would cost all of its backend's entries.
             own = [number for number in own if kinds[number] & NO_TTL != NO_TTL] or own

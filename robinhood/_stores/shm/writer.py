@@ -13,7 +13,7 @@ from robinhood._stores.shm.pool import Pool
 from robinhood._stores.shm.segments import BOOKKEEPING, kind_and_expiry
 from robinhood._stores.shm.victims import Survey
 
-# No step of a merge starts after a batch has spent this long on them.
+# No step of a merge starts after a batch has spent this long on them, or twice as long if it writes much.
 UPKEEP_S = 0.00025
 
 # In the place of what a write expects: it is made whatever is there.

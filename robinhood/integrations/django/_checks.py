@@ -20,6 +20,6 @@ def _check(alias: str) -> Iterator[checks.CheckMessage]:
         yield checks.Warning(
             f"The cache {alias!r} keeps its entries in each worker process. With more than one worker, the others go "
             f"on serving a value that one has deleted{example}.",
-            hint="Set invalidation.redis, or use a store that workers share. With one worker, silence this check.",
+            hint='Set store = "shm" and an app name, or invalidation.redis. With one worker, silence this check.',
             id="robinhood.W001",
         )

@@ -71,6 +71,15 @@ def test_invalidations_reach_the_others_and_spare_the_senders_own_value(app_serv
     assert held(here) == {"set": "new"}
 
 
+@pytest.mark.parametrize("store", ["shm"])
+def test_a_worker_applies_notices_for_backends_that_it_has_never_used(app_server, open_cache, pool_dir):
+    here, _follower = app_server(0), app_server(1)
+    with_no_stream = open_cache(runtime_dir=str(pool_dir / "1")).backend("new")
+    with_no_stream.set_many({"deleted": 1, "kept": 2})
+    here.backend("new").delete("deleted")
+    eventually(lambda: with_no_stream.get_many(["deleted", "kept"]) == {"kept": 2})
+
+
 def test_a_server_that_was_cut_off_catches_up_both_ways(app_server, cable):
     connected, cut_off = app_server(0), app_server(1, cable)
     fill(cut_off)

@@ -2,12 +2,16 @@ import itertools
 import math
 import os
 import time
+from collections import Counter
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from robinhood import Cache
 from robinhood._stores.base import Write, run_sync
 from robinhood._stores.shm import merge, segments, victims, writer
+from robinhood._stores.shm.census import Census
 from robinhood._units import KB, MB
 
 UNLIMITED = math.inf
@@ -143,6 +147,16 @@ def test_a_call_does_a_bounded_part_of_a_merge_however_hot_the_pool(pool, monkey
         writes = [Write(b"%d-%d" % (call, number), bytes(size), 3600) for number, size in enumerate(sizes)]
         run_sync(pool.partition().set(writes))
         assert pool.get(writes[-1].key) == writes[-1].data
-    assert max(map(steps.count, steps), default=0) <= 4
-    # Large writes spend their time on freeing whole segments.
-    assert steps or sizes != [200]
+    assert max(map(steps.count, steps), default=0) <= (4 if sizes == [200] else 8)
+    # A write of a fifth of the pool spends its time on freeing whole segments.
+    assert steps or sizes == [400 * KB]
+
+
+@given(st.lists(st.lists(st.tuples(st.integers(0, 99), st.integers(0, 3)), max_size=9), max_size=9))
+def test_the_census_follows_any_changes(rounds):
+    owners = memoryview(bytearray(400)).cast("I")
+    census = Census(owners)
+    for changes in rounds:
+        for number, owner in changes:
+            owners[number] = owner
+        assert dict(census.update()) == dict(Counter(owners))

@@ -4,6 +4,7 @@ import resource
 import shutil
 import subprocess
 import sys
+import uuid
 from pathlib import Path
 
 import pytest
@@ -133,6 +134,17 @@ def test_remove_frees_the_pool_and_running_workers_make_another(pool_dir):
     assert (list(pool_dir.iterdir()), "has no pool" in robinhood("remove", "--config", file).stdout) == ([file], True)
     file.write_text('memory = "4MB"\nstore = "memory"')
     assert 'only store = "shm"' in robinhood("remove", "--config", file).stderr
+
+
+def test_a_pool_that_has_no_file_is_named_to_the_commands_by_its_app():
+    app = uuid.uuid4().hex
+    try:
+        with Cache(memory="2MB", store="shm", app=app) as cache:
+            cache.backend("a").set("k", 1)
+            eventually(lambda: "2MB of shm" in robinhood("status", "--app", app).stdout, timeout_s=60)
+        assert "not both" in robinhood("status", "--app", app, "--config", "other.toml").stderr
+    finally:
+        assert "Freed 2MB" in robinhood("remove", "--app", app).stdout
 
 
 def test_a_pool_is_found_by_its_app_whatever_the_file(tmp_path):

@@ -93,6 +93,15 @@ def test_a_trace_whose_slo_no_memory_meets_says_so_and_keeps_memcacheds_floor(sc
     check_budget(config, partitions(config), Memcached.least_bytes)
 
 
+def test_a_plan_for_a_pool_names_an_app_and_opens(scenario_file, pool_dir):
+    subject = subject_of(scenario_file, store="shm")
+    plan = make_plan(subject, seed=1)
+    (pool_dir / "robinhood.toml").write_text('runtime_dir = "."\n' + configuration(plan, subject))
+    with Cache.from_config(pool_dir / "robinhood.toml") as cache:
+        assert (cache._core.config.store, cache.backend("cheap").set("k", 1)) == ("shm", True)
+    assert MB < plan.memory_bytes == plan.frontiers[plan.policy].least_memory_bytes
+
+
 def test_a_huge_scenario_is_planned_in_miniature_at_true_sizes(scenario_file, monkeypatch):
     full = subject_of(scenario_file).accesses["cheap"]
     monkeypatch.setattr(sources, "MAX_QUERIES", 8000)
