@@ -11,6 +11,10 @@ RUN apt-get update \
     && useradd --uid 65532 --gid 65532 --home-dir /tmp --no-create-home robinhood
 
 FROM base AS wheel
+# For the accelerator.
+RUN apt-get update \
+    && apt-get install --yes --no-install-recommends gcc libc6-dev \
+    && rm -rf /var/lib/apt/lists/*
 WORKDIR /source
 COPY pyproject.toml hatch_build.py README.md LICENSE ./
 COPY robinhood robinhood

@@ -17,10 +17,11 @@ SOURCE = "robinhood/_accelerator/module.c"
 class AcceleratorHook(BuildHookInterface):
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
         self._scratch = tempfile.TemporaryDirectory()
-        if sys.platform != "linux" or os.environ.get("ROBINHOOD_PURE_PYTHON"):
+        if sys.platform != "linux" or os.environ.get("ROBINHOOD_PURE_PYTHON", "") not in ("", "0"):
             return
         name = f"robinhood/_speedups{sysconfig.get_config_var('EXT_SUFFIX')}"
         built = Path(self.root, name) if version == "editable" else Path(self._scratch.name, "speedups")
+        built.unlink(missing_ok=True)
         compiler = shlex.split(os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc")
         flags = [
             "-O3",

@@ -21,6 +21,7 @@ from numpy.typing import NDArray
 from benchmarks.app_servers import processes, start_server
 from robinhood import Cache
 from robinhood._units import MB
+from testbed.live.processes import Processes
 
 BATCH = 20
 MEMCACHED_MB, SAVING = 64, 0.22
@@ -37,7 +38,7 @@ class Cluster(NamedTuple):
     zipf: float
     set_share: float
     ttls_s: dict[float, float]
-    # Ours: the table has no number of keys, and the run has to fill the caches several times.
+    # Ours: the table has no number of keys, and the run has to fill the caches.
     keys: int
     requests: int
 
@@ -149,15 +150,25 @@ def run_cluster(cluster: Cluster, caches: list[Cache], spread: float) -> list[fl
 
 def twitter() -> Iterator[str]:
     less_mb = MEMCACHED_MB * (1 - SAVING)
-    yield f"| Cluster | Value sizes | memcached, {MEMCACHED_MB} MB | `shm`, {less_mb:.1f} MB |\n|---|---|--:|--:|"
+    caches = f"memcached, {MEMCACHED_MB} MB | `shm`, {less_mb:.1f} MB | memcached, {less_mb:.0f} MB"
+    yield f"| Cluster | Value sizes | {caches} |"
+    yield "|---|---|--:|--:|--:|"
     for spread, sizes in {SIZE_SPREAD: "log-normal around", 0.0: "all"}.items():
         for number, cluster in CLUSTERS.items():
-            with processes() as children, pool(round(less_mb * MB)) as shared:
-                backends = {"a": {"address": start_server(children, "memcached", MEMCACHED_MB)}}
-                with Cache(memory=MEMCACHED_MB * MB, store="memcached", backends=backends) as memcached:
-                    shared.backend("a")
-                    ratios = run_cluster(cluster, [memcached, shared], spread)
+            with (
+                processes() as children,
+                on_memcached(children, MEMCACHED_MB) as larger,
+                pool(round(less_mb * MB)) as shared,
+                on_memcached(children, round(less_mb)) as as_large,
+            ):
+                shared.backend("a")
+                ratios = run_cluster(cluster, [larger, shared, as_large], spread)
             yield f"| {number} | {sizes} {cluster.value_bytes:,} B | {' | '.join(f'{ratio:.2%}' for ratio in ratios)} |"
+
+
+def on_memcached(children: Processes, size_mb: int) -> Cache:
+    backends = {"a": {"address": start_server(children, "memcached", size_mb)}}
+    return Cache(memory=size_mb * MB, store="memcached", backends=backends)
 
 
 def main() -> None:

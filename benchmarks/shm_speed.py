@@ -62,15 +62,22 @@ def decorated(children: Processes, cache: Cache, rounds: int) -> Iterator[str]:
         ours, new_ids = cache.cached(BACKENDS[0], ttl=600)(product), itertools.count(MANY_KEYS)
         stack.callback(remove_warp_files)
         warp = warp_cache.cache(max_size=2 * MANY_KEYS, ttl=600, backend="shared")(product)
-        disk = stack.enter_context(diskcache.Cache(str(children.scratch / "diskcache"))).memoize(expire=600)(product)
+        disks = {
+            place: stack.enter_context(diskcache.Cache(children.runtime_dir(store, "disk"))).memoize(expire=600)(
+                product
+            )
+            for place, store in {"diskcache": "disk", "diskcache in /dev/shm": "shm"}.items()
+        }
         for _ in range(250_000):
             ours(next(new_ids))
         assert all(call(id_) == PRODUCT for call in (ours, warp) for id_ in range(MANY_KEYS))
 
         def hits(ids: Callable[[], Iterator[int]]) -> Turns:
             misses, own, theirs = cache.stats()[BACKENDS[0]].misses, ids().__next__, ids().__next__
+            their_misses = warp.cache_info().misses
             turns = race({OURS: lambda: ours(own()), "warp_cache": lambda: warp(theirs())}, rounds, 1000)
             assert cache.stats()[BACKENDS[0]].misses - misses < rounds
+            assert warp.cache_info().misses == their_misses
             return turns
 
         yield row("A decorated hit", "warp_cache", hits(lambda: itertools.repeat(1)), "1.5")
@@ -79,11 +86,13 @@ def decorated(children: Processes, cache: Cache, rounds: int) -> Iterator[str]:
         )
         with cache.request():
             yield row("The same, one key, inside a request", "warp_cache", hits(lambda: itertools.repeat(1)), "")
-        misses: dict[str, Callable[[], object]] = {
-            OURS: lambda: ours(next(new_ids)),
-            "diskcache": lambda: disk(next(new_ids)),
-        }
-        yield row("A decorated miss", "diskcache", race(misses, rounds, 200), "0.2")
+        for peer, disk in disks.items():
+            misses = {OURS: _calling(ours, new_ids), peer: _calling(disk, new_ids)}
+            yield row("A decorated miss", peer, race(misses, rounds, 200), "0.2" * (peer == "diskcache"))
+
+
+def _calling(function: Callable[[int], object], ids: Iterator[int]) -> Callable[[], object]:
+    return lambda: function(next(ids))
 
 
 def gathered(children: Processes, cache: Cache, rounds: int) -> str:

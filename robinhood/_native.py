@@ -8,7 +8,7 @@ from typing import Any
 
 # What `_speedups.pyi` describes, or None.
 speedups: Any = None
-if not os.environ.get("ROBINHOOD_PURE_PYTHON"):
+if os.environ.get("ROBINHOOD_PURE_PYTHON", "") in ("", "0"):
     with suppress(ImportError):
         speedups = import_module("robinhood._speedups")
 

@@ -41,8 +41,11 @@ MULTIPLIES static uint32_t crc_folded(const uint8_t *at, size_t size, uint32_t c
     memcpy(lanes, at, sizeof lanes);
     lanes[0] ^= _mm_cvtsi32_si128(crc);
     for (size_t done = 64; done < size; done += 64)
-        for (int i = 0; i < 4; i++)
-            lanes[i] = fold(lanes[i], by_64, _mm_loadu_si128((const __m128i_u *)(at + done) + i));
+        for (int i = 0; i < 4; i++) {
+            __m128i next;
+            memcpy(&next, at + done + 16 * i, sizeof next);
+            lanes[i] = fold(lanes[i], by_64, next);
+        }
     for (int i = 1; i < 4; i++) lanes[0] = fold(lanes[0], by_16, lanes[i]);
     return crc_step((const uint8_t *)lanes, 16, 0);
 }

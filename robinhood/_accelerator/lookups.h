@@ -7,7 +7,7 @@ enum {
     PINNED = 255,
     BOOKKEEPING = 1,
     FENCES = 1 << 14,
-    POOL_ID = 1
+    POOL_ID = 1, NEXT_ID = 3
 };
 enum { ID_SHIFT = 26, TAG_SHIFT = 48, NUMBER_MASK = 1023, ID_MASK = (1 << 22) - 1, OFFSET_MASK = (1 << 26) - 1 };
 #define SPLIT 0x80000000u

@@ -24,7 +24,7 @@ static PyObject *table_new(PyTypeObject *type, PyObject *given, PyObject *keywor
     }
     int fits = salt_bytes == SALT_BYTES && segment_bytes <= OFFSET_MASK;
     for (int i = 0; i < 4; i++) fits &= is_within(&self->pool, columns_at[i], segments, 4, 4);
-    if (!fits || !buckets || buckets > UINT32_MAX || !is_within(&self->words, 0, POOL_ID + 1, 8, 8) ||
+    if (!fits || !buckets || buckets > UINT32_MAX || !is_within(&self->words, 0, NEXT_ID + 1, 8, 8) ||
         !is_within(&self->fences, 0, FENCES, 4, 4) || !is_within(&self->pool, slots_at, buckets, 8 * BUCKET_SLOTS, 8) ||
         !is_within(&self->pool, counts_at, buckets, BUCKET_SLOTS, 1) ||
         !is_within(&self->pool, heap_at, segments, segment_bytes, 1)) {

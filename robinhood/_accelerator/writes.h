@@ -33,7 +33,8 @@ static PyObject *holds(const Table *self, const Change *change, const uint64_t *
 
 /* Answers as `holds` does, with None for all that is left to the reference. The reference is borrowed. */
 static PyObject *make(const Table *self, const Change *change) {
-    if (LOAD((uint64_t *)self->words.buf + POOL_ID) != self->id) return Py_None;
+    const uint64_t *words = self->words.buf;
+    if (LOAD(words + POOL_ID) != self->id || LOAD(words + NEXT_ID)) return Py_None;
     const Key *key = &change->key;
     uint32_t fence = LOAD((uint32_t *)self->fences.buf + key->crc % FENCES);
     uint64_t *slot = claim(self, key);

@@ -75,7 +75,7 @@ def record(
 def remove(config: _ConfigFile = _DEFAULT_CONFIG, app: _App = None) -> None:
     """Free the shared-memory pool of an application, with all its entries."""
     from robinhood._config import layout
-    from robinhood._stores.shm.store import remove as remove_pool
+    from robinhood._stores.shm.removal import remove as remove_pool
 
     settings = _settings(config, app)
     if settings.store != "shm":
@@ -90,9 +90,14 @@ def remove(config: _ConfigFile = _DEFAULT_CONFIG, app: _App = None) -> None:
 
 def _settings(config: Path, app: str | None) -> "Config":
     from robinhood._config import build_config, load_config
+    from robinhood._config.schema import DEFAULT_APP
 
+    if app is None and config == _DEFAULT_CONFIG and not config.exists():
+        raise ConfigError(f"{config}: No such file or directory. Give --config FILE, or for a pool --app NAME")
     if app is None:
         return load_config(config)
+    if app == DEFAULT_APP:
+        raise ConfigError(f"--app: no pool is named {app!r}; give the `app` that the application's cache has")
     if config != _DEFAULT_CONFIG:
         raise ConfigError("give --app or --config, not both")
     # The size is the running controller's to tell.

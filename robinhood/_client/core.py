@@ -42,6 +42,9 @@ class Core:
         if self.partitions.store is not None:
             # The controller takes a while to import, which the first request should not have to wait for.
             import_module(f"robinhood._control.{'elected' if config.store == 'shm' else 'embedded'}.link")
+        if config.store == "shm" and config.controller.listen is not None:
+            # A fork while the controller's thread imports it would leave the child with the import locks taken.
+            import_module("robinhood._control.metrics")
         self.backends: dict[str, BackendState] = {}
         self.link: Link | None = None
         self.fleet = self.context.fleet = self._open_fleet() if config.invalidation.redis else None

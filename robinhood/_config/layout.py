@@ -20,10 +20,11 @@ SERVERLESS_STORES = ("memory", "shm")
 
 # Not $TMPDIR: the controller and the workers must agree on it whatever their environments.
 RUNTIME_ROOT = "/tmp"
-_SHM_ROOT = "/dev/shm"
+SHM_ROOT = "/dev/shm"
 
 # The shortest limit among the systems that we run on (macOS).
 _MAX_SOCKET_PATH_BYTES = 103
+_CONTROLLER_SOCKET = "controller.sock"
 
 
 class PartitionLayout(Struct, frozen=True):
@@ -61,12 +62,20 @@ def runtime_dir(config: Config) -> str:
     """The folder for sockets and locks. With `store = "shm"` it holds the pool, and is one user's and one app's."""
     if config.store != "shm":
         return config.runtime_dir
-    root = config.runtime_dir or (_SHM_ROOT if os.path.isdir(_SHM_ROOT) else RUNTIME_ROOT)
+    root = config.runtime_dir or (SHM_ROOT if os.path.isdir(SHM_ROOT) else RUNTIME_ROOT)
     return os.path.join(root, f"robinhood-{os.geteuid()}-{_file_stem(config.app, digits=12)}")
 
 
+def socket_dir(config: Config) -> str:
+    """That folder, unless it is a pool's and its path is too long for a socket's."""
+    folder = runtime_dir(config)
+    if config.store != "shm" or len(os.fsencode(os.path.join(folder, _CONTROLLER_SOCKET))) <= _MAX_SOCKET_PATH_BYTES:
+        return folder
+    return f"{RUNTIME_ROOT}/robinhood-{os.geteuid()}-{hashlib.sha256(os.fsencode(folder)).hexdigest()[:16]}"
+
+
 def controller_socket(config: Config) -> str:
-    return _socket_path(config, "controller.sock")
+    return _socket_path(config, _CONTROLLER_SOCKET)
 
 
 def embedded_socket(config: Config, name: str) -> str:
@@ -81,7 +90,7 @@ def embedded_sockets(config: Config) -> list[str]:
 def runtime_dir_is_private(config: Config) -> bool:
     """Whether the folder exists and is closed to strangers. Entries are unpickled, so its sockets must be our own."""
     try:
-        link, folder = os.lstat(runtime_dir(config)), os.stat(runtime_dir(config))
+        link, folder = os.lstat(socket_dir(config)), os.stat(socket_dir(config))
     except OSError as error:
         raise_if_interruption(error)
         return False
@@ -119,7 +128,7 @@ def _file_stem(name: str, digits: int = 8) -> str:
 
 
 def _socket_path(config: Config, file: str) -> str:
-    path = os.path.join(runtime_dir(config), file)
+    path = os.path.join(socket_dir(config), file)
     if len(os.fsencode(path)) > _MAX_SOCKET_PATH_BYTES:
         raise ConfigError(f"runtime_dir: a socket's path is at most {_MAX_SOCKET_PATH_BYTES} bytes; {path} is longer")
     return path

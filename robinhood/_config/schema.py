@@ -13,6 +13,7 @@ from robinhood._config.control import ControllerConfig, SecurityConfig
 from robinhood._config.names import MAX_BACKENDS, Address, HostPort, Name, parse_name
 from robinhood._config.parsing import Settings, choose, parse_version
 from robinhood._config.routing import RoutingConfig
+from robinhood._errors import ConfigError
 from robinhood._eviction import DEFAULT_EVICTION, EVICTIONS
 from robinhood._units import GB, KB, MB, Duration, Share, Size, format_size
 
@@ -24,6 +25,12 @@ MIN_SHM_BYTES, MAX_SHM_BYTES = 1 * MB, 64 * GB
 
 def parse_policy(value: object) -> str:
     return choose(value, POLICIES)
+
+
+def check_pool_size(size_bytes: int) -> None:
+    if not MIN_SHM_BYTES <= size_bytes <= MAX_SHM_BYTES:
+        sizes = f"from {format_size(MIN_SHM_BYTES)} to {format_size(MAX_SHM_BYTES)}"
+        raise ConfigError(f'memory: store = "shm" takes {sizes}, not {format_size(size_bytes)}')
 
 
 def _parse_eviction(value: object) -> str:
@@ -84,10 +91,8 @@ class Config(Settings, frozen=True):
             parse_name(name)
 
     def _check_shm(self) -> None:
-        if self.memory_bytes is not None and not MIN_SHM_BYTES <= self.memory_bytes <= MAX_SHM_BYTES:
-            raise ValueError(
-                f'memory: store = "shm" takes from {format_size(MIN_SHM_BYTES)} to {format_size(MAX_SHM_BYTES)}'
-            )
+        if self.memory_bytes is not None:
+            check_pool_size(self.memory_bytes)
         if self.app == DEFAULT_APP:
             raise ValueError(
                 'app: store = "shm" shares entries among all processes with the same `app`, so give this program a '

@@ -71,14 +71,14 @@ class MetricsServer(ThreadingHTTPServer):
     """`metrics` returns None until the controller is ready."""
 
     def __init__(self, listen: str, metrics: Callable[[], Collector | None], is_alive: Callable[[], bool]) -> None:
-        self.metrics, self.is_alive = metrics, is_alive
+        self.metrics, self.is_alive, self._is_abandoned = metrics, is_alive, False
         host, port = split_host_port(listen)
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         try:
             super().__init__((host, port), _Handler)
         except OSError as error:
             raise ServiceError(f"controller.listen: cannot listen on {listen}: {error.strerror}") from None
-        self._thread = threading.Thread(target=self.serve_forever, name="robinhood-metrics", daemon=True)
+        self._thread = threading.Thread(target=self._serve, name="robinhood-metrics", daemon=True)
         self._thread.start()
 
     def server_bind(self) -> None:
@@ -86,6 +86,22 @@ class MetricsServer(ThreadingHTTPServer):
 
     def handle_error(self, request: object, client_address: object) -> None:
         """A scraper that hangs up is no news."""
+
+    def _serve(self) -> None:
+        try:
+            self.serve_forever()
+        except Exception:
+            if not self._is_abandoned:
+                raise
+
+    def abandon(self) -> None:
+        """In a forked child. Under gevent the serving loop is still there, and ends at its next turn."""
+        self._is_abandoned = True
+        self.socket.close()
+
+    def service_actions(self) -> None:
+        if self._is_abandoned:
+            raise ServiceError("the metrics server belongs to the parent process")
 
     def close(self) -> None:
         self.shutdown()

@@ -10,6 +10,8 @@ from msgspec import Struct
 
 from robinhood._config import Config, layout
 from robinhood._errors import ServiceError
+from robinhood._stores.shm import removal
+from robinhood._units import format_size
 from robinhood._wire import frames
 from robinhood._wire.status import Status
 
@@ -26,7 +28,7 @@ def fetch_status(config: Config) -> Status:
 
 def find_controller(config: Config) -> tuple[str, Status]:
     """A controller's socket and status. Of embedded controllers, one for each process, this finds the busiest."""
-    folder = layout.runtime_dir(config)
+    folder = layout.socket_dir(config)
     if Path(folder).exists() and not layout.runtime_dir_is_private(config):
         raise ServiceError(f"{folder} belongs to another user, or is open to all, so it is not trusted")
     if config.store != "memory":
@@ -36,10 +38,7 @@ def find_controller(config: Config) -> tuple[str, Status]:
         except NotListeningError:
             if config.store != "shm":
                 raise
-            raise ServiceError(
-                f"no running process of this user has used the shared-memory cache of app {config.app!r}, "
-                "so it has no controller to ask"
-            ) from None
+            raise ServiceError(_idle_pool(config)) from None
     found = {}
     for path in layout.embedded_sockets(config):
         with contextlib.suppress(ServiceError):
@@ -50,6 +49,15 @@ def find_controller(config: Config) -> tuple[str, Status]:
             "and no running process has used a cache with this configuration"
         )
     return max(found.items(), key=lambda item: item[1].requests)
+
+
+def _idle_pool(config: Config) -> str:
+    if not (size_bytes := removal.size_bytes(config)):
+        return f"this user has no pool for app {config.app!r}, which would be at {layout.runtime_dir(config)}"
+    return (
+        f"app {config.app!r} has a pool of {format_size(size_bytes)} at {layout.runtime_dir(config)}, but no running "
+        "process uses it, so there is no controller to ask"
+    )
 
 
 def converse(path: str, request: Struct, duration_s: float) -> Iterator[Struct]:

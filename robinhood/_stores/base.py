@@ -37,7 +37,8 @@ class Write(Struct, frozen=True):
     data: bytes | None
     # A store may keep an entry longer than this, but lets it expire no sooner.
     ttl_s: float
-    # For `swap`: how the present entry must begin, or None if there must be none.
+    # For `swap`: how the present entry must begin, or None if there must be none. A store may compare only the first
+    # 512 bytes, which hold the lease and the time of the write.
     expected: bytes | None = None
     # Bookkeeping of which there is only ever a little. A store that can do so keeps it out of the eviction order.
     pinned: bool = False

@@ -66,6 +66,7 @@ def _workload(
     from loadgen.replay import Replay
     from loadgen.scaling import scaled, with_duration, with_memory
     from loadgen.workload import Generated
+    from robinhood._config.schema import MIN_SHM_BYTES
     from testbed.reports.terminal import say
     from testbed.scenarios import find_scenario
     from testbed.simulator.control import least_bytes
@@ -82,7 +83,8 @@ def _workload(
     if trace is None:
         return Generated(scenario if memory_bytes is None else with_memory(scenario, memory_bytes))
     say(f"Reading {trace}")
-    return Replay(scenario, trace, whole=duration is None, memory_bytes=memory_bytes, floor_bytes=least_bytes(scenario))
+    floor_bytes = MIN_SHM_BYTES if scenario.store == "shm" else least_bytes(scenario)
+    return Replay(scenario, trace, whole=duration is None, memory_bytes=memory_bytes, floor_bytes=floor_bytes)
 
 
 def _export(workload: "Workload", seed: int, path: Path) -> int:

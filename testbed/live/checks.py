@@ -6,7 +6,7 @@ import psutil
 
 from loadgen.scenario import Scenario
 from robinhood._allocation.policies import POLICIES
-from robinhood._config.schema import MAX_SHM_BYTES, MIN_SHM_BYTES
+from robinhood._config.schema import check_pool_size
 from robinhood._control.standalone.servers.base import CacheServer
 from robinhood._control.standalone.servers.memcached import Memcached
 from robinhood._control.standalone.servers.redis import Redis
@@ -44,10 +44,8 @@ def _check_budget(experiment: Experiment, policy: str) -> None:
     scenario, store = experiment.scenario, experiment.store
     partitions = 1 if POLICIES[policy].single_partition else len(scenario.backends)
     needed_bytes = partitions * (_SERVERS[store].least_bytes if store in _SERVERS else 0)
-    if store == "shm" and not MIN_SHM_BYTES <= scenario.memory_bytes <= MAX_SHM_BYTES:
-        raise ConfigError(
-            f"--store shm takes from {format_size(MIN_SHM_BYTES)} to {format_size(MAX_SHM_BYTES)} of memory"
-        )
+    if store == "shm":
+        check_pool_size(scenario.memory_bytes)
     if needed_bytes > scenario.memory_bytes:
         raise ConfigError(
             f"{format_size(scenario.memory_bytes)} is too small for {policy}, whose {partitions} {store} partition(s) "

@@ -13,6 +13,7 @@ from typing import Self
 
 import httpx
 
+from robinhood._config.layout import SHM_ROOT
 from robinhood._errors import ServiceError
 from robinhood._units import MB
 
@@ -22,9 +23,10 @@ START_TIMEOUT_S = 120.0
 _LOG_TAIL_LINES = 8
 # Not $TMPDIR, which may be too long for the path of a Unix socket.
 _SCRATCH_ROOT = "/tmp"
-_SHM_ROOT, _ROOMY_BYTES = "/dev/shm", 1024 * MB
+_ROOMY_BYTES = 1024 * MB
 # Settings meant for the user's own services would change the experiment.
 _FOREIGN_VARIABLES = ("ROBINHOOD_", "LOCUST_")
+_PURE_PYTHON = "ROBINHOOD_PURE_PYTHON"
 _VARIABLES = {
     # NumPy's spare threads spin, and would take the cores from the processes under test.
     "OPENBLAS_NUM_THREADS": "1",
@@ -56,8 +58,8 @@ class Processes:
     def __init__(self, logs: Path | None, scratch_root: str | Path = _SCRATCH_ROOT) -> None:
         self.scratch = Path(tempfile.mkdtemp(prefix="robinhood-run-", dir=scratch_root)).resolve()
         # For shared-memory pools, which on a disk would be written back to it. It is made on first use.
-        is_roomy = os.path.isdir(_SHM_ROOT) and shutil.disk_usage(_SHM_ROOT).total >= _ROOMY_BYTES
-        self._in_memory = Path(_SHM_ROOT, self.scratch.name) if is_roomy else self.scratch
+        is_roomy = os.path.isdir(SHM_ROOT) and shutil.disk_usage(SHM_ROOT).total >= _ROOMY_BYTES
+        self._in_memory = Path(SHM_ROOT, self.scratch.name) if is_roomy else self.scratch
         self.logs = logs or self.scratch
         self.logs.mkdir(parents=True, exist_ok=True)
         self.http = loopback_client()
@@ -99,7 +101,11 @@ class Processes:
 
     def start(self, name: str, command: Sequence[object], may_finish: bool = False) -> subprocess.Popen[bytes]:
         """Start a process that logs to NAME.log. Its end is a failure, unless it `may_finish` and exits with 0."""
-        environment = {key: value for key, value in os.environ.items() if not key.startswith(_FOREIGN_VARIABLES)}
+        environment = {
+            key: value
+            for key, value in os.environ.items()
+            if key == _PURE_PYTHON or not key.startswith(_FOREIGN_VARIABLES)
+        }
         with self._log(name).open("ab") as log:
             self._children[name] = subprocess.Popen(
                 [str(word) for word in command],

@@ -9,6 +9,7 @@ from msgspec import Struct
 from loadgen.scaling import with_memory
 from robinhood._allocation.policies import POLICIES
 from robinhood._config.layout import SHARED_PARTITION
+from robinhood._config.schema import MAX_SHM_BYTES, MIN_SHM_BYTES
 from robinhood._control.standalone.servers.redis import Redis
 from robinhood._errors import InputError
 from robinhood._units import MB, format_size
@@ -20,7 +21,7 @@ from testbed.plan.subject import Subject
 from testbed.reports.scores import format_ms
 from testbed.results import Run
 from testbed.simulator.batches import batches_of
-from testbed.simulator.caches import overhead_bytes
+from testbed.simulator.caches import overhead_bytes, usable_share
 from testbed.simulator.control import least_bytes
 from testbed.simulator.simulation import Simulation
 
@@ -104,7 +105,12 @@ def make_plan(subject: Subject, seed: int, on_progress: Progress = lambda share,
             name: _backend(accesses, sizes[name], lookups)
             for name, accesses in sorted(subject.accesses.items(), key=lambda item: -item[1].lookups)
         },
-        optimum=compare_evictions(subject.accesses, miss_ms, chosen.memory_bytes, _overhead_bytes(subject)),
+        optimum=compare_evictions(
+            subject.accesses,
+            miss_ms,
+            round(chosen.memory_bytes * _usable_share(subject, chosen)),
+            _overhead_bytes(subject),
+        ),
         notes=subject.notes + _model_check(subject, seed),
     )
 
@@ -112,6 +118,8 @@ def make_plan(subject: Subject, seed: int, on_progress: Progress = lambda share,
 def _search(subject: Subject, slo_ms: float, seed: int, on_progress: Progress) -> dict[str, Search]:
     footprint_bytes = sum(_charged_bytes(subject, accesses) for accesses in subject.accesses.values())
     ceiling_bytes = round(_CEILING_FOOTPRINTS * footprint_bytes) + _floor_bytes(subject, OURS)
+    if subject.store == "shm":
+        ceiling_bytes = min(ceiling_bytes, MAX_SHM_BYTES)
     searches = {policy: Search(_floor_bytes(subject, policy), ceiling_bytes, slo_ms) for policy in (BASELINE, OURS)}
     done = 0
 
@@ -133,6 +141,10 @@ def _overhead_bytes(subject: Subject) -> int:
     return overhead_bytes("shm" if subject.store == "shm" else "memory")
 
 
+def _usable_share(subject: Subject, point: Point) -> float:
+    return usable_share(subject.store, point.memory_bytes, len(point.partition_bytes))
+
+
 def _charged_bytes(subject: Subject, accesses: Accesses) -> float:
     return accesses.footprint_bytes + accesses.keys * _overhead_bytes(subject)
 
@@ -141,7 +153,8 @@ def _floor_bytes(subject: Subject, policy: str) -> int:
     scenario = subject.workload.scenario
     partitions = 1 if POLICIES[policy].single_partition else len(scenario.backends)
     simulated = math.ceil(least_bytes(scenario) * subject.memory_scale)
-    return max(partitions * max(simulated, Redis.least_bytes if subject.store == "redis" else 0), MB)
+    whole = math.ceil(MIN_SHM_BYTES * subject.memory_scale) if subject.store == "shm" else MB
+    return max(partitions * max(simulated, Redis.least_bytes if subject.store == "redis" else 0), whole)
 
 
 def _simulate(
@@ -184,9 +197,10 @@ def _choose(searches: dict[str, Search]) -> tuple[str, Point]:
 def _partition_bytes(subject: Subject, point: Point) -> dict[str, float]:
     """How much of its values each backend holds, overheads left out."""
     charged = {name: _charged_bytes(subject, accesses) for name, accesses in subject.accesses.items()}
-    limits: dict[str, float] = dict(point.partition_bytes)
+    usable = _usable_share(subject, point)
+    limits = {name: size_bytes * usable for name, size_bytes in point.partition_bytes.items()}
     if set(limits) <= {SHARED_PARTITION}:
-        limits = curves.shared_sizes(subject.accesses, point.memory_bytes, _overhead_bytes(subject))
+        limits = curves.shared_sizes(subject.accesses, round(point.memory_bytes * usable), _overhead_bytes(subject))
     return {
         name: min(limits[name] / charged[name], 1) * each.footprint_bytes for name, each in subject.accesses.items()
     }

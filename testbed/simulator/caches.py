@@ -126,6 +126,11 @@ class Caches:
         return (2 * _CLIENT_CLASSES + others) * (slabs.PAGE_BYTES // 2)
 
 
+def usable_share(store: str, memory_bytes: int, partitions: int) -> float:
+    """How much of a pool is left for items by its index, its reserve and its partly filled segments."""
+    return 1 / _pool_rules(memory_bytes, partitions)[-1] if store == "shm" else 1.0
+
+
 def _pool_rules(memory_bytes: int, partitions: int) -> tuple[int, int, int, float]:
     shape = geometry(max(memory_bytes, MIN_SHM_BYTES))
     # Leases take a segment or two, and each partition leaves about one partly filled.
@@ -158,7 +163,8 @@ def _look_up(
             query = queries[missed[miss]]
             size_bytes = _charge(rules, log, query.size_bytes + rules.overhead_bytes)
             if size_bytes:
-                lru.insert(store, log, query.key, size_bytes, batch.arrival_s + rules.ttls_s[batch.backend])
+                expires_s = batch.arrival_s + rules.ttls_s[batch.backend]
+                lru.insert(store, log, query.key, size_bytes, expires_s, rules.segment_bytes > 0)
         if not rules.segment_bytes:
             lru.evict(store, log)
         elif misses:
@@ -201,13 +207,11 @@ def _delete_everywhere(store: Lru, rules: _Rules, key: np.uint64, batch: Any) ->
 def _charge(rules: _Rules, log: Any, size_bytes: int) -> int:
     """What an item takes of its partition; 0 if the store refuses it."""
     if rules.segment_bytes:
+        if size_bytes > rules.largest_bytes or (not rules.lends and size_bytes > log.capacity_bytes / 2):
+            return 0
         # On average, half an item is left over at the end of a segment.
         unused_share = min(size_bytes, rules.piece_bytes) / rules.segment_bytes / 2
-        return (
-            int(max(size_bytes * (1 + unused_share) * rules.cost, BYTES_PER_SLOT))
-            if size_bytes <= rules.largest_bytes
-            else 0
-        )
+        return int(max(size_bytes * (1 + unused_share) * rules.cost, BYTES_PER_SLOT))
     if not len(rules.chunks_bytes):
         return size_bytes
     if size_bytes > slabs.PAGE_BYTES:

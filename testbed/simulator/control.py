@@ -16,10 +16,11 @@ from robinhood._allocation.policies.base import PartitionState, Policy, Round
 from robinhood._allocation.policies.static import Static
 from robinhood._allocation.shadow import SHADOW_SHARE
 from robinhood._config.layout import SHARED_PARTITION
+from robinhood._config.schema import check_pool_size
 from robinhood._control import budget
 from robinhood._control.standalone.servers import slabs
 from robinhood._errors import ConfigError
-from robinhood._units import MB, format_size
+from robinhood._units import KB, MB, format_size
 from robinhood._wire.reports import Counts, Traffic
 from testbed.simulator.caches import Caches
 from testbed.simulator.tally import Tally
@@ -35,7 +36,8 @@ def expected_queries(scenario: Scenario) -> float:
 
 def least_bytes(scenario: Scenario) -> int:
     """The smallest share of the budget that the scenario's store allows for a partition."""
-    return slabs.MIN_CLASSES * slabs.PAGE_BYTES if scenario.store == "memcached" else 1024
+    # With under four segments for each partition, a pool hits much less than the model.
+    return {"memcached": slabs.MIN_CLASSES * slabs.PAGE_BYTES, "shm": 256 * KB}.get(scenario.store, KB)
 
 
 def check_runnable(scenario: Scenario, policy: str) -> None:
@@ -45,6 +47,8 @@ def check_runnable(scenario: Scenario, policy: str) -> None:
         raise ConfigError(f"{scenario.name}: {queries:,.0f} queries are over the limit of {MAX_QUERIES:,} a run")
     if scenario.rate_per_s * scenario.interval_s > MAX_REQUESTS_PER_INTERVAL:
         raise ConfigError(f"interval: holds more than the limit of {MAX_REQUESTS_PER_INTERVAL:,} requests")
+    if scenario.store == "shm":
+        check_pool_size(scenario.memory_bytes)
     partitions = 1 if POLICIES[policy].single_partition else len(scenario.backends)
     if (needed := partitions * least_bytes(scenario)) > scenario.memory_bytes:
         raise ConfigError(

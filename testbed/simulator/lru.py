@@ -106,9 +106,9 @@ def touch(lru: Lru, log: Any, slot: Any) -> None:
 
 
 @step
-def insert(lru: Lru, log: Any, key: np.uint64, size_bytes: int, expires_s: float) -> None:
+def insert(lru: Lru, log: Any, key: np.uint64, size_bytes: int, expires_s: float, may_borrow: bool) -> None:
     """Add an item that is absent. The caller then evicts for it."""
-    if size_bytes <= log.capacity_bytes:
+    if may_borrow or size_bytes <= log.capacity_bytes:
         _append(lru, log, find(lru, key), key, size_bytes, expires_s)
         lru.spare_slots[0] -= 1
         log.used_bytes += size_bytes

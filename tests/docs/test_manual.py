@@ -37,7 +37,7 @@ def test_the_python_of_a_page_runs_from_top_to_bottom(page, tmp_path, pool_dir):
     # A file that names other hosts is left out, so that no example can reach for them.
     local = [block for block in configurations(page) if not re.search(r":\d+", block)]
     (tmp_path / "robinhood.toml").write_text("".join(local[:1]))
-    own_pools = f"from robinhood._config import layout; layout._SHM_ROOT = '{pool_dir}'"
+    own_pools = f"from robinhood._config import layout; layout.SHM_ROOT = '{pool_dir}'"
     (tmp_path / "page.py").write_text("\n".join([own_pools, *blocks(page, "python")]))
     run = subprocess.run([sys.executable, "page.py"], cwd=tmp_path, capture_output=True, text=True, check=False)
     assert run.returncode == 0, run.stderr

@@ -14,7 +14,8 @@ from msgspec.structs import replace
 
 from robinhood import Cache
 from robinhood._config import build_config, layout
-from robinhood._stores.shm.store import SharedStore, remove
+from robinhood._stores.shm.removal import remove
+from robinhood._stores.shm.store import SharedStore
 from tests.history.fleet import TIMEOUT_S
 from tests.history.model import SET_MARK
 from tests.support.servers import down
@@ -55,6 +56,10 @@ class Faults:
             "remove the pool": self._pool_removed,
             "resize the pool": self._pool_resized,
         }
+        if not any(host.server for host in fleet.hosts):
+            self.of_partitions = {}
+        if not any(host.pool for host in fleet.hosts):
+            self.of_a_pool = {}
         self.all = self.of_partitions | self.of_the_stream | self.others | self.of_a_pool
         # The signals that those sent, and how many of them found their worker with the pool's lock.
         self.signals = Counter()
@@ -113,7 +118,13 @@ class Faults:
 
     @contextmanager
     def _pool_removed(self):
-        remove(self._pooled()[1])
+        """A newcomer makes the next pool at once. One worker is frozen, so that it is the last to learn of it."""
+        host, config = self._pooled()
+        remove(config)
+        SharedStore(config).open()
+        (worker := self.rng.choice(host.workers)).freeze()
+        time.sleep(self.rng.random() / 2)
+        worker.thaw()
         yield
 
     @contextmanager

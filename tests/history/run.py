@@ -48,7 +48,7 @@ class Run:
     def every_fault_once(self, overlap):
         for name in self.rng.sample(self.names, len(self.names)):
             names = [name]
-            if name in self.faults.of_the_stream and self.rng.random() < overlap:
+            if name in self.faults.of_the_stream and self.faults.of_partitions and self.rng.random() < overlap:
                 names.append(self.rng.choice(list(self.faults.of_partitions)))
             self.say(f"{self.operations():,} operations; {' and '.join(names)}")
             self.model.pause += 1

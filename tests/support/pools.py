@@ -1,8 +1,11 @@
 """Shared-memory pools for tests."""
 
+import itertools
 import os
 import shutil
+import sys
 import tempfile
+from contextlib import suppress
 
 from robinhood._config import build_config
 from robinhood._stores.base import Outcome, Write, run_sync
@@ -52,3 +55,33 @@ class Handle:
         for key in keys:
             assert self.set(key, key.ljust(size_bytes), **options)
         return keys
+
+
+class Killed(BaseException):
+    """Unwinding changes nothing in the pool, and releases the lock as the kernel would."""
+
+
+def stop_at(line, write, meanwhile):
+    """Whether the write had so many lines."""
+    lines = itertools.count()
+
+    def trace(frame, event, _):
+        if "_stores/shm" not in frame.f_code.co_filename:
+            return None
+        # Nothing can come between a `finally` and its first call, which releases the lock.
+        if event == "line" and frame.f_code.co_name != "try_locked" and next(lines) == line:
+            meanwhile()
+        return trace
+
+    before = sys.gettrace()
+    sys.settrace(trace)
+    try:
+        with suppress(Killed):
+            write()
+    finally:
+        sys.settrace(before)
+    return next(lines) > line
+
+
+def kill():
+    raise Killed

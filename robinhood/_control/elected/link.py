@@ -2,22 +2,24 @@
 
 import os
 import threading
-from typing import TYPE_CHECKING
+from weakref import WeakSet
 
 from robinhood._config import Config, layout
 from robinhood._control.controller import folder_id
 from robinhood._control.elected.seat import Seat
-from robinhood._control.elected.term import Term
+from robinhood._control.elected.term import Term, settings_digest
 from robinhood._control.embedded.relay import Relay
 from robinhood._control.link import CLOSE_TIMEOUT_S, Advise, Collect, SocketLink, report_period_s
 from robinhood._control.logs import library_logger
 from robinhood._daemon import start_daemon
-from robinhood._errors import ServiceError
 from robinhood._stores.shm.store import SharedStore
 from robinhood._wire.reports import WorkerReport
 
-if TYPE_CHECKING:
-    from robinhood._control.metrics import MetricsServer
+# A process whose settings are not those of the last controller may be a script beside the service. It leaves a vacant
+# seat to the service's workers for so many of their looks at it.
+_DEFERRED_LOOKS = 8
+
+_links: "WeakSet[ElectedLink]" = WeakSet()
 
 
 class ElectedLink:
@@ -28,10 +30,10 @@ class ElectedLink:
         self._backends: list[str] = []
         self._term: Term | None = None
         self._relay: Relay | None = None
-        self._metrics: MetricsServer | None = None
         self._complaint = ""
         self._closing = threading.Event()
         self._reports = SocketLink(config, self._report, advise)
+        _links.add(self)
         self._thread = start_daemon("robinhood-controller", self._run)
 
     def add_backend(self, name: str) -> None:
@@ -52,8 +54,7 @@ class ElectedLink:
         for part in (self._reports, self._term, self._relay):
             if part is not None:
                 part.abandon()
-        if self._metrics is not None:
-            self._metrics.socket.close()
+        self._term = self._relay = None
 
     def _report(self) -> WorkerReport:
         """The controller gives memory to the backends that it hears of, so an idle worker still names its own."""
@@ -64,10 +65,14 @@ class ElectedLink:
         return self._pid == os.getpid() and not self._closing.is_set()
 
     def _run(self) -> None:
+        digest, vacant_looks = settings_digest(self._config), 0
         while self._goes_on():
             try:
                 self._store.maintain()
-                if layout.runtime_dir_is_private(self._config) and self._seat.is_vacant(self._reports.is_connected):
+                vacant_looks = vacant_looks + 1 if self._seat.is_vacant(self._reports.is_connected) else 0
+                is_due = vacant_looks > (0 if self._store.has_settings(digest) else _DEFERRED_LOOKS)
+                if is_due and self._store.pool is not None:
+                    vacant_looks = 0
                     self._serve()
             except Exception as error:
                 self._complain("controller_failed", error)
@@ -79,29 +84,25 @@ class ElectedLink:
             self._relay = Relay(config, folder_id(config), self._log) if config.rbc_servers else None
             self._term = Term(config, self._store, self._relay, self._log)
             self._log.info("controller_elected", pid=self._pid)
-            self._term.serve(self._goes_on, self._serve_metrics)
+            self._term.serve(self._goes_on)
         finally:
-            parts, self._term, self._relay, self._metrics = (self._metrics, self._term, self._relay), None, None, None
+            parts, self._term, self._relay = (self._term, self._relay), None, None
+            # In a forked child they have been abandoned.
             for part in parts:
                 if part is not None and self._pid == os.getpid():
                     part.close()
-
-    def _serve_metrics(self) -> None:
-        """The port may be the last controller's for a while yet."""
-        listen, term = self._config.controller.listen, self._term
-        if listen is None or term is None or self._metrics is not None:
-            return
-        from robinhood._control.metrics import MetricsServer, StatusMetrics
-
-        has_rbc_server = bool(self._config.rbc_servers)
-        try:
-            self._metrics = MetricsServer(
-                listen, lambda: StatusMetrics(term.controller.status(), has_rbc_server), lambda: True
-            )
-        except ServiceError as error:
-            self._complain("metrics_unavailable", error)
 
     def _complain(self, event: str, error: Exception) -> None:
         if self._complaint != repr(error) and self._goes_on():
             self._complaint = repr(error)
             self._log.warning(event, error=repr(error))
+
+
+def _abandon_all() -> None:
+    """A child that never uses the cache would otherwise keep the controller's socket and the metrics port open."""
+    for link in list(_links):
+        link.abandon()
+    _links.clear()
+
+
+os.register_at_fork(after_in_child=_abandon_all)

@@ -1,6 +1,7 @@
 """The budget of a pool. Limits are advice to whichever worker needs a segment next, so nothing has to be resized."""
 
 import threading
+import time
 from collections.abc import Callable, Mapping, Sequence
 
 from msgspec.structs import replace
@@ -15,6 +16,10 @@ from robinhood._control.saved_sizes import SavedSizes
 from robinhood._daemon import try_daemon
 from robinhood._errors import ServiceError
 from robinhood._stores.shm.store import SharedStore
+
+# A backend that no process names any more keeps its share for so long: briefly if it holds next to nothing, as a
+# script's does, and otherwise for long enough to be used again after a deploy.
+_SMALL_SHARE, _SMALL_KEPT_S, _KEPT_S = 0.02, 5.0, 600.0
 
 
 class _Limits:
@@ -38,14 +43,21 @@ class PoolMemory:
         saved = saved_sizes.load(store.folder, log)
         remembered = {n: size for n, size in saved.limits.items() if saved.configured.get(n) == self._configured.get(n)}
         self._shares = EmbeddedMemory(config, self._limits, remembered)
-        self._backends = set(config.backends)
+        self._config, self._lasting = config, {layout.SHARED_PARTITION, *layout.partitions(config)}
+        # When a worker last named each backend that is not in the configuration.
+        self._named_s: dict[str, float] = {}
         self._resizing: threading.Thread | None = None
         self._problem = ""
+        # This process may be a script, which knows nothing of the service's backends.
+        self.add_backends([name for name, used in store.used_bytes(remembered.keys() - self._lasting).items() if used])
 
     def add_backends(self, names: Sequence[str]) -> None:
+        now_s, configured = time.monotonic(), self._config.backends
         for name in names:
-            if name not in self._backends and len(self._backends) < MAX_BACKENDS:
-                self._backends.add(name)
+            if name in self._named_s:
+                self._named_s[name] = now_s
+            elif name not in configured and len(configured) + len(self._named_s) < MAX_BACKENDS:
+                self._named_s[name] = now_s
                 self._shares.add_backend(name)
 
     def allotments(self) -> Mapping[str, Allotment]:
@@ -62,6 +74,12 @@ class PoolMemory:
 
     def measure(self) -> None:
         self._limits.used_bytes = self._store.used_bytes(list(self._limits.limits_bytes))
+        for name, named_s in list(self._named_s.items()):
+            is_small = self._limits.used_bytes.get(name, 0) <= _SMALL_SHARE * self._config.budget_bytes
+            is_forgotten = time.monotonic() - named_s > (_SMALL_KEPT_S if is_small else _KEPT_S)
+            if is_forgotten and name in self._limits.limits_bytes and name not in self._lasting:
+                del self._named_s[name], self._limits.limits_bytes[name]
+                self._shares.remove_partition(name)
         self._shares.review_loans()
 
     def publish(self) -> None:

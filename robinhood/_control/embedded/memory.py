@@ -42,6 +42,12 @@ class EmbeddedMemory:
             elif backend not in home.backends:
                 self._layouts[name] = replace(home, backends=(*home.backends, backend))
 
+    def remove_partition(self, name: str) -> None:
+        """The others get its share."""
+        with self._lock:
+            del self._layouts[name], self._shares[name]
+            self._divide()
+
     def allotments(self) -> dict[str, Allotment]:
         with self._lock:
             sizes = self._store.sizes()

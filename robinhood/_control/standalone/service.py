@@ -42,7 +42,7 @@ def run(config: Config) -> None:
 
 
 class _Service:
-    """What the process needs whatever the store: its folder's lock, signals, the RBC server and metrics."""
+    """What the process needs whatever the store: its folder's lock, signals and the RBC server."""
 
     def __init__(self, config: Config, stack: ExitStack) -> None:
         self._config, self._stack = config, stack
@@ -51,16 +51,6 @@ class _Service:
         self._stopping = False
         self._beat_s = time.monotonic()
         self._signals = self._catch_signals()
-
-    def _prepare(self) -> Uplink | None:
-        """What can be refused comes before the cache is touched, so that a bad restart leaves a warm one alone."""
-        self._claim_runtime_dir()
-        uplink = self._open_uplink()
-        if self._config.controller.listen is not None:
-            http = MetricsServer(self._config.controller.listen, self._metrics, self._is_alive)
-            self._stack.callback(http.close)
-            self._log.info("metrics_listening", port=http.server_address[1])
-        return uplink
 
     def _announce(self, controller: Controller) -> None:
         self._controller = controller
@@ -112,14 +102,6 @@ class _Service:
             with suppress(TimeoutError):
                 self._signals.recv(1)
 
-    def _metrics(self) -> StatusMetrics | None:
-        if self._controller is None:
-            return None
-        return StatusMetrics(self._controller.status(), has_rbc_server=bool(self._config.rbc_servers))
-
-    def _is_alive(self) -> bool:
-        return time.monotonic() - self._beat_s < _STUCK_S
-
 
 class _PoolService(_Service):
     """Takes the role from whichever worker has it, and takes it back if it is lost."""
@@ -128,17 +110,15 @@ class _PoolService(_Service):
         check_budget(self._config, layout.partitions(self._config))
         store = SharedStore(self._config)
         store.open()
-        uplink = self._prepare()
+        self._claim_runtime_dir()
+        uplink = self._open_uplink()
         while not self._stopping:
             with closing(Term(self._config, store, uplink, self._log)) as term:
                 self._announce(term.controller)
-                term.serve(lambda: not self._stopping, self._beat)
+                term.serve(lambda: not self._stopping)
             self._pause(0 if self._stopping else _WATCH_PERIOD_S)
             store.maintain()
         self._log.info("controller_stopping")
-
-    def _beat(self) -> None:
-        self._beat_s = time.monotonic()
 
 
 class _ServerService(_Service):
@@ -150,7 +130,13 @@ class _ServerService(_Service):
     def run(self) -> None:
         self._supervisor = Supervisor(self._config, self._log)
         runtime_dir.prepare(self._config)
-        uplink = self._prepare()
+        # What can be refused comes before the cache is touched, so that a bad restart leaves a warm one alone.
+        self._claim_runtime_dir()
+        uplink = self._open_uplink()
+        if self._config.controller.listen is not None:
+            http = MetricsServer(self._config.controller.listen, self._metrics, self._is_alive)
+            self._stack.callback(http.close)
+            self._log.info("metrics_listening", port=http.server_address[1])
         self._stack.callback(self._supervisor.close)
         self._start_partitions()
         controller = Controller(self._config, self._supervisor, uplink, self._log)
@@ -158,6 +144,14 @@ class _ServerService(_Service):
         self._announce(controller)
         self._steer(controller)
         self._log.info("controller_stopping")
+
+    def _metrics(self) -> StatusMetrics | None:
+        if self._controller is None:
+            return None
+        return StatusMetrics(self._controller.status(), has_rbc_server=bool(self._config.rbc_servers))
+
+    def _is_alive(self) -> bool:
+        return time.monotonic() - self._beat_s < _STUCK_S
 
     def _start_partitions(self) -> None:
         self._supervisor.open()

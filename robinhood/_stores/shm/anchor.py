@@ -1,6 +1,7 @@
 """The anchor: the small file that outlasts pools, and whose lock writers take. Version 1, little-endian.
 
-words      mark and version, the current pool's id or zero, the number of limits
+words      mark and version; the current pool's id; the number of limits; the id of the pool that entries are being
+           moved to, and how many slots have been; a digest of the last controller's settings. Zero stands for none.
 limits     for each partition: its id, and its limit and its ceiling in millionths of the pool
 fences     a random word for each value of a key's CRC-32, less its upper bits
 """
@@ -8,10 +9,12 @@ fences     a random word for each value of a key's CRC-32, less its upper bits
 import os
 import struct
 from collections.abc import Callable, Mapping
+from threading import get_ident
 from typing import TypeVar
 
 from robinhood._config.names import MAX_BACKENDS
 from robinhood._errors import ServiceError
+from robinhood._interruptions import raise_if_interruption
 from robinhood._stores.shm import files
 from robinhood._stores.shm.files import TRY_LOCK, UNLOCK, flock
 
@@ -19,7 +22,7 @@ A = TypeVar("A")
 
 VERSION = 1
 FILE = "anchor"
-POOL_ID = 1
+POOL_ID, NEXT_ID, MOVED, SETTINGS = 1, 3, 4, 5
 FENCE_MASK = 2**14 - 1
 WHOLE = 10**6
 
@@ -57,7 +60,7 @@ class Anchor:
 
     def reset(self) -> None:
         """Leave no pool current, and no entry valid."""
-        self.words[POOL_ID] = 0
+        self.words[POOL_ID] = self.words[NEXT_ID] = 0
         self.move_all_fences()
         self._map[: len(_MARK)] = _MARK
 
@@ -65,7 +68,8 @@ class Anchor:
         """False once the file has been deleted, after which new processes would not share it."""
         try:
             return os.path.samestat(os.stat(self._path), self._info)
-        except (FileNotFoundError, NotADirectoryError):
+        except OSError as error:
+            raise_if_interruption(error)
             return False
 
     def move_fence(self, name_crc: int) -> None:
@@ -97,10 +101,12 @@ class Anchor:
         if descriptor is None:
             return False
         try:
+            descriptor.thread = get_ident()
             return flock(descriptor.fd, TRY_LOCK) == 0 and work(argument)
         finally:
             # This call comes first, so that no signal handler can run before it.
             flock(descriptor.fd, UNLOCK)
+            descriptor.thread = 0
             self._idle.append(descriptor)
 
     def accelerators_fd(self) -> int:

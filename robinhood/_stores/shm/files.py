@@ -8,7 +8,8 @@ import os
 import stat
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from weakref import WeakSet
+from threading import get_ident
+from weakref import ref
 
 from robinhood._errors import ServiceError
 from robinhood._units import MB, format_size
@@ -22,18 +23,16 @@ _STEP_BYTES = 8 * MB
 flock: Callable[[int, int], int] = ctypes.PyDLL(None).flock
 
 
-class NoRoomError(ServiceError):
-    """The file system is too small for the pool."""
-
-
 class Descriptor:
     """An open file to take a lock on. Two of them exclude each other, also within one thread."""
 
     fd = -1
+    # The thread that is using it to take the writers' lock.
+    thread = 0
 
     def __init__(self, path: str) -> None:
         self.pid = os.getpid()
-        _descriptors.add(self)
+        _descriptors.add(ref(self, _descriptors.discard))
         self.fd = os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
 
     def close(self, _close: Callable[[int], None] = os.close) -> None:
@@ -44,12 +43,22 @@ class Descriptor:
     __del__ = close
 
 
-_descriptors: "WeakSet[Descriptor]" = WeakSet()
+_descriptors: set["ref[Descriptor]"] = set()
+
+
+def interrupts_a_write() -> bool:
+    """Whether the caller is a signal handler or a finaliser, whose own thread may have the lock that it waits for."""
+    thread = get_ident()
+    return any(descriptor.thread == thread for descriptor in _all_descriptors())
+
+
+def _all_descriptors() -> list[Descriptor]:
+    return [descriptor for reference in _descriptors.copy() if (descriptor := reference())]
 
 
 def close_inherited() -> None:
     """In a forked child. A lock would otherwise outlive a parent that is killed while it has it."""
-    for descriptor in list(_descriptors):
+    for descriptor in _all_descriptors():
         if descriptor.pid != os.getpid():
             descriptor.close()
 
@@ -131,9 +140,9 @@ def _reserve(path: str, fd: int, size_bytes: int) -> None:
         raise _no_room(os.path.dirname(path), size_bytes, error.strerror) from None
 
 
-def _no_room(folder: str, size_bytes: int, reason: str | None = None) -> NoRoomError:
+def _no_room(folder: str, size_bytes: int, reason: str | None = None) -> ServiceError:
     reason = reason or f"it has {format_size(free_bytes(folder))} free"
-    return NoRoomError(
+    return ServiceError(
         f"memory: cannot reserve {format_size(size_bytes)} in {os.path.dirname(folder)}: {reason}. Lower `memory`, "
         "give that folder more room (in Docker, with --shm-size), or name another as `runtime_dir`"
     )

@@ -125,13 +125,14 @@ class Index:
             at = self._find(tag, at + 1, end)
         return own
 
-    def link(self, slot: int, digest: bytes, place: int, count: int) -> None:
+    def link(self, slot: int, digest: bytes, place: int, count: int) -> int:
         """Make the key's slot, which `claim` returned, lead to an item. This store is what readers see of a write."""
         home, tag = _unpack_home(digest)
         if slot == ABSENT:
             slot = self._vacate((home * self._buckets >> 32) * BUCKET_SLOTS, tag)
         self.counts[slot] = count
         self.slots[slot] = tag << TAG_SHIFT | place
+        return slot
 
     def slot_of(self, digest: bytes, place: int) -> int:
         """The slot that leads to this very item. `ABSENT` if it has been replaced, deleted or displaced."""

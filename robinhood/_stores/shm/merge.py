@@ -28,6 +28,9 @@ _MOST_KEPT_IN_NEED = 0.5
 # One hit saves an item of up to so many times the mean size of its neighbours.
 _SIZE_PER_HIT = 2
 
+# A segment with so few items is not worth copying if this share of it would survive.
+_FEW_ITEMS, _HOT_SHARE = 24, 0.75
+
 _STEP_ITEMS, _STEP_BYTES = 32, 128 * KB
 
 
@@ -49,9 +52,26 @@ class Merger:
             elif (number := Survey(segments).to_merge()) == NONE:
                 state[DUE] = 0
                 return
-            else:
+            elif not self._spare(number, _HOT_SHARE):
                 segments.opened[number] = state[MERGED_TO] = 0
                 state[VICTIM], in_need = segments.ids[number], None
+
+    def make_room(self, owner: int, segments: int) -> None:
+        Survey(self._segments).drop(owner, segments, self._spare)
+
+    def _spare(self, number: int, hot_share: float = 0.0) -> bool:
+        """Give a segment of a few large items another pass where it is, if more than this share of it has been hit."""
+        segments = self._segments
+        fill = min(segments.fills[number], segments.size_bytes)
+        live, offset = self._scan(number, 0, fill, fill, _FEW_ITEMS, monotonic())
+        if offset + ITEM.size <= fill or segments.owners[number] == BOOKKEEPING:
+            return False
+        if sum(size_bytes for worth, _, _, size_bytes, _ in live if worth) <= hot_share * segments.size_bytes:
+            return False
+        for _, slot, *_ in live:
+            self._index.counts[slot] = 0
+        segments.kinds[number] |= PASSED
+        return True
 
     def _step(self, number: int, in_need: bool) -> bool:
         """False if it met a generation or the like, which has to wait until there is room to keep it."""
@@ -78,4 +98,5 @@ class Merger:
         segments.state[MERGED_TO] = offset
         if offset + ITEM.size > fill:
             segments.free(number)
+            segments.state[VICTIM] = 0
         return True

@@ -8,7 +8,7 @@ from zlib import crc32
 
 from robinhood._interruptions import raise_if_interruption
 from robinhood._stores.base import Found, NoRoomLog, Outcome, Skim, Write
-from robinhood._stores.shm import pieces
+from robinhood._stores.shm import files, pieces
 from robinhood._stores.shm.format import DUE, SPLIT
 from robinhood._stores.shm.segments import BOOKKEEPING, kind_and_expiry
 from robinhood._stores.shm.store import SharedStore, owner_id
@@ -55,7 +55,7 @@ class SharedPartition:
 
     async def delete(self, keys: Sequence[bytes]) -> bool:
         if EVERYTHING in keys:
-            return self._store.fence(None)
+            return self._store.fence_all()
         batch = Batch()
         await self._run(batch, [prepare(key, None, 0, self._owner, ANYTHING) for key in keys], _GROUP)
         return self._store.fence(map(crc32, keys[len(batch.outcomes) :]))
@@ -94,12 +94,10 @@ class SharedPartition:
         if (pool := self._store.current()) is None:
             return [Outcome.FAILED] * len(writes)
         batch, changes, refused, piece_bytes = Batch(), [], [], pool.shape.piece_bytes
-        for write in writes:
-            batch.left_bytes += len(write.data or b"")
         if writes[0].pinned:
             # A lease is followed by a value or a delete, so a miss would otherwise spend twice the time on upkeep.
             batch.upkeep_s = 0
-        elif batch.left_bytes > 2 * piece_bytes:
+        elif len(writes) > 1 or len(writes[0].data or b"") > 2 * piece_bytes:
             batch.upkeep_s *= 2
         for position, write in enumerate(writes):
             data, expected, flags = write.data, write.expected if conditional else ANYTHING, 0
@@ -110,7 +108,7 @@ class SharedPartition:
                     refused.append(position)
                     continue
             changes.append(prepare(write.key, data, write.ttl_s, owner, expected, flags))
-        batch.changes = changes
+        batch.changes, batch.left_bytes = changes, 0
         if len(changes) > _GROUP or not self._attempt(batch):
             await self._run(batch, changes, _GROUP)
         outcomes = batch.outcomes
@@ -120,7 +118,7 @@ class SharedPartition:
 
     def _void(self, failed: Sequence[Write]) -> None:
         """A lease that could not be replaced or removed would keep other workers waiting after its load has ended."""
-        if self._store.is_stuck:
+        if failed and (self._store.is_stuck or files.interrupts_a_write()):
             ending = [write for write in failed if write.expected is not None and (write.fenced or write.data is None)]
             found = self.ask([write.key for write in ending]) or {}
             self._store.fence(crc32(w.key) for w in ending if found.get(w.key, b"").startswith(w.expected or b""))
@@ -129,8 +127,8 @@ class SharedPartition:
         """Returns the data of the head, or None if they could not all be stored."""
         assert write.data is not None
         if len(write.data) > self._store.largest_value_bytes(self._owner):
-            batch.left_bytes -= len(write.data)
             return None
+        batch.left_bytes = len(write.data)
         head, parts = pieces.split(write.key, write.data, piece_bytes)
         changes = (prepare(name, data, write.ttl_s, self._owner, ANYTHING) for name, data in parts)
         done = await self._run(batch, changes, min(max(_GROUP_BYTES // piece_bytes, 1), _GROUP))
@@ -150,6 +148,8 @@ class SharedPartition:
 
     async def _wait(self, batch: Batch) -> bool:
         store, start_s = self._store, monotonic()
+        if files.interrupts_a_write():
+            return False
         while store.is_worth_waiting_for():
             if (waited_s := monotonic() - start_s) > store.patience_s:
                 store.give_up()

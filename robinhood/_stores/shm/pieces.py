@@ -36,3 +36,7 @@ def join(index: Index, name: bytes, head: bytes) -> bytes | None:
             return None
         parts.append(data)
     return b"".join(parts)
+
+
+def first(index: Index, name: bytes, head: bytes) -> bytes | None:
+    return index.get(next(names(name, head), b"")) if len(head) == _HEAD.size else None

@@ -9,9 +9,11 @@ from typing import Any
 
 from robinhood import _native
 from robinhood._config.schema import MAX_SHM_BYTES, MIN_SHM_BYTES
+from robinhood._errors import ServiceError
+from robinhood._interruptions import raise_if_interruption
 from robinhood._stores.base import Found
 from robinhood._stores.shm import files, format, pieces
-from robinhood._stores.shm.anchor import POOL_ID, Anchor
+from robinhood._stores.shm.anchor import NEXT_ID, POOL_ID, Anchor
 from robinhood._stores.shm.index import Head, Index
 from robinhood._stores.shm.merge import Merger
 from robinhood._stores.shm.segments import Segments
@@ -28,6 +30,7 @@ class Pool:
         """Open a pool, or create one with the size and salt in `new`. Nobody else uses it until it is current."""
         self.anchor, self.id, self.path = anchor, pool_id, os.path.join(anchor.folder, file_name(pool_id))
         self._current = anchor.words
+        self._successor: Pool | None = None
         try:
             self.data, self._info = files.map_file(self.path, new[0] if new else 0)
         except ValueError:
@@ -52,6 +55,25 @@ class Pool:
 
     def is_current(self) -> bool:
         return self._current[POOL_ID] == self.id
+
+    def successor(self) -> "Pool | None":
+        """Under the lock: the pool that this one's entries are being moved to. A move that cannot go on is ended."""
+        next_id, successor = self._current[NEXT_ID], self._successor
+        if not next_id or (successor is not None and successor.id == next_id):
+            return successor if next_id else None
+        try:
+            if next_id != self.id and (successor := Pool(self.anchor, next_id)).salt == self.salt:
+                self._successor = successor
+                return successor
+        except (OSError, ServiceError, DamagedError) as error:
+            raise_if_interruption(error)
+        self._current[NEXT_ID] = 0
+        return None
+
+    def forget_successor(self) -> None:
+        """Unmap it, if the move has been given up."""
+        if not self._current[NEXT_ID]:
+            self._successor = None
 
     def is_sound(self) -> bool:
         """Damage anywhere else only costs the entries that it touches."""

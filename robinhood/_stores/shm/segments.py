@@ -70,9 +70,6 @@ class Segments:
         numbers = [id_ & NUMBER_MASK for id_ in self.ids.tolist() if MAX_SEGMENTS <= id_ <= ID_MASK]
         return numbers == list(range(self.count)) and max(self.fills) <= self.size_bytes and self.state[SERIAL] < 2**62
 
-    def start(self, number: int) -> int:
-        return self._heap_at + number * self.size_bytes
-
     def append(self, owner: int, kind: int, item: bytes, expiry: int, order: int = 0) -> int:
         """Returns the lower bits of the item's slot, or zero if there is no room. A new segment takes `order`."""
         size_bytes, id_ = len(item), self.last.get((owner, kind), 0)

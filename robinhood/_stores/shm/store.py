@@ -7,18 +7,18 @@ import logging
 import math
 import os
 import time
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from zlib import crc32
 
 from robinhood._config import Config, layout
 from robinhood._errors import ServiceError
 from robinhood._interruptions import raise_if_interruption
-from robinhood._stores.shm import anchor, files
-from robinhood._stores.shm.anchor import POOL_ID, WHOLE, Anchor
+from robinhood._stores.shm import files
+from robinhood._stores.shm.anchor import MOVED, NEXT_ID, POOL_ID, SETTINGS, WHOLE, Anchor
 from robinhood._stores.shm.format import SALT_BYTES
 from robinhood._stores.shm.pool import FILE_PREFIX, DamagedError, Pool, file_name, new_id
-from robinhood._stores.shm.resize import Move
+from robinhood._stores.shm.resize import move
 from robinhood._stores.shm.segments import BOOKKEEPING
 from robinhood._units import format_size
 
@@ -59,7 +59,7 @@ class SharedStore:
         """See that there is a pool, or that another process is making one. Raises `ServiceError`."""
         deadline_s = time.monotonic() + self.patience_s
         try:
-            while not self._repair() and time.monotonic() < deadline_s:
+            while not self._try_to_repair() and time.monotonic() < deadline_s:
                 time.sleep(_RETRY_S)
         except OSError as error:
             raise_if_interruption(error)
@@ -101,17 +101,21 @@ class SharedStore:
             raise_if_interruption(error)
             return None
 
-    def fence(self, name_crcs: Iterable[int] | None) -> bool:
-        """Delete without the lock: these keys and the few that share their fences, or with None all."""
+    def fence(self, name_crcs: Iterable[int]) -> bool:
+        """Delete without the lock: these keys, and the few that share their fences."""
         self.has_written = True
         if (held := self._anchor) is None:
             return False
-        if name_crcs is None:
-            self.current()
-            (self._anchor or held).move_all_fences()
-        for name_crc in name_crcs or ():
+        for name_crc in name_crcs:
             held.move_fence(name_crc)
         return self.pool is not None or held.is_in_place()
+
+    def fence_all(self) -> bool:
+        self.current()
+        self.has_written = True
+        if (held := self._anchor) is not None:
+            held.move_all_fences()
+        return self.fence(())
 
     def is_worth_waiting_for(self) -> bool:
         return not self.is_stuck and self.current() is not None
@@ -159,32 +163,57 @@ class SharedStore:
         return (pool := self.current()) is not None and pool.shape.size_bytes != self._config.budget_bytes
 
     def resize(self, goes_on: Callable[[], bool]) -> None:
-        """Replace the pool with one of the configured size, and delete any that an unfinished move has left.
+        """Move the entries to a pool of the configured size, and delete any pool that is no longer in use.
 
         It takes a while, and raises `ServiceError` or `OSError`.
         """
-        size_bytes = self._config.budget_bytes
         with files.try_lock(self.folder) as locked:
-            if not locked or (old := self.current()) is None:
+            if not locked or (old := self._start_move()) is None:
                 return
-            held = old.anchor
-            _remove_pools(held, but=old.id)
-            if old.shape.size_bytes == size_bytes:
-                return
-            if (free_bytes := files.free_bytes(held.folder)) >= size_bytes:
-                try:
-                    Move(old, Pool(held, new_id(), (size_bytes, old.salt)), goes_on).run()
-                finally:
-                    _remove_pools(held, but=held.words[POOL_ID])
-                return
-            if free_bytes + old.shape.size_bytes < size_bytes:
-                files.check_room(held.folder, size_bytes)
-            _log.warning(
-                "%s has no room for two pools, so the one of %s starts empty", held.folder, format_size(size_bytes)
-            )
-            old = None
-            self._hold(None)
-            self._build(held, wait_s=_RELEASE_S)
+        move(old, goes_on)
+        with files.try_lock(self.folder) as locked:
+            if locked:
+                _remove_pools(old.anchor)
+
+    def has_settings(self, digest: int) -> bool:
+        """Whether the pool's last controller had these settings, and so its size."""
+        last = 0 if self._anchor is None else self._anchor.words[SETTINGS]
+        return last == digest if last else not self.has_other_size()
+
+    def note_settings(self, digest: int) -> None:
+        if self._anchor is not None:
+            self._anchor.words[SETTINGS] = digest
+
+    def _start_move(self) -> Pool | None:
+        """The current pool, if a move from it is now under way."""
+        if (old := self.current()) is None:
+            return None
+        held, size_bytes = old.anchor, self._config.budget_bytes
+        with suppress(FileNotFoundError):
+            is_wanted = os.path.getsize(os.path.join(held.folder, file_name(held.words[NEXT_ID]))) == size_bytes
+            if is_wanted and old.shape.size_bytes != size_bytes:
+                return old
+        held.words[NEXT_ID] = 0
+        _remove_pools(held)
+        if old.shape.size_bytes == size_bytes:
+            return None
+        if (free_bytes := files.free_bytes(held.folder)) >= size_bytes:
+            with _tidied(held):
+                new = Pool(held, new_id(), (size_bytes, old.salt))
+                # Under the lock, or a write that is under way might reach only the old pool, behind the mover.
+                deadline_s = time.monotonic() + _RELEASE_S
+                while not held.try_locked(_name_successor, new) and time.monotonic() < deadline_s:
+                    _pause()
+            return old
+        if free_bytes + old.shape.size_bytes < size_bytes:
+            files.check_room(held.folder, size_bytes)
+        _log.warning(
+            "%s has no room for two pools, so the one of %s starts empty", held.folder, format_size(size_bytes)
+        )
+        old = None
+        self._hold(None)
+        self._build(held, wait_s=_RELEASE_S)
+        return None
 
     def _attach(self) -> Pool | None:
         self._hold(None)
@@ -209,6 +238,8 @@ class SharedStore:
             self._hold(None)
             if old is not None and old.folder == folder:
                 old.words[POOL_ID] = 0
+            elif old is not None:
+                self._anchor = None
             new = Anchor(folder)
             if had_written:
                 # Processes that found the new anchor have not seen those deletes.
@@ -219,10 +250,19 @@ class SharedStore:
         self._anchor = new
         return new
 
+    def _try_to_repair(self) -> bool:
+        try:
+            return self._repair()
+        except FileNotFoundError:
+            # `robinhood remove` has taken the folder away just now.
+            return False
+
     def _repair(self) -> bool:
         """False if there is no pool, and it is for another process to build one."""
         held = self._follow_anchor()
         if self._problem() is None:
+            if (pool := self.pool) is not None:
+                pool.forget_successor()
             return True
         with files.try_lock(held.folder) as locked:
             if not locked or not held.is_in_place():
@@ -249,14 +289,11 @@ class SharedStore:
         self._hold(None)
         _remove_pools(held)
         while files.free_bytes(held.folder) < size_bytes and time.monotonic() < deadline_s:
-            time.sleep(_RETRY_S)
+            _pause()
         files.check_room(held.folder, size_bytes)
-        try:
+        with _tidied(held):
             self._hold(pool := Pool(held, new_id(), (size_bytes, os.urandom(SALT_BYTES))))
-        except BaseException:
-            _remove_pools(held)
-            raise
-        held.words[POOL_ID], self._complaint = pool.id, ""
+            held.words[POOL_ID], self._complaint = pool.id, ""
 
     def _complain(self, complaint: str) -> None:
         if complaint != self._complaint:
@@ -264,35 +301,34 @@ class SharedStore:
             _log.warning("%s", complaint)
 
 
-def remove(config: Config, wait_s: float = 10.0) -> int | None:
-    """Delete the pool, and return its size; None if there was none. A worker that is still running makes a new one."""
-    folder, deadline_s = layout.runtime_dir(config), time.monotonic() + wait_s
-    if not os.path.lexists(folder):
-        return None
-    files.make_folder(folder)
-    while True:
-        with files.try_lock(folder) as locked:
-            if locked:
-                return _remove_files(folder)
-        if time.monotonic() > deadline_s:
-            raise ServiceError(f"a process is building or resizing the pool in {folder}; try again when it has done")
-        time.sleep(_RETRY_S)
-
-
-def _remove_files(folder: str) -> int:
-    with suppress(ServiceError):
-        Anchor(folder).reset()
-    size_bytes = 0
-    for entry in list(os.scandir(folder)):
-        with suppress(FileNotFoundError, IsADirectoryError):
-            size_bytes += entry.stat(follow_symlinks=False).st_size if entry.name != anchor.FILE else 0
-            os.unlink(entry.path)
-    with suppress(OSError):
-        os.rmdir(folder)
-    return size_bytes
-
-
-def _remove_pools(held: Anchor, but: int = 0) -> None:
+def _remove_pools(held: Anchor) -> None:
+    """Those that the anchor does not name. A successor becomes current before it stops being that, hence the order."""
+    named = {file_name(held.words[NEXT_ID]), file_name(held.words[POOL_ID])}
     for entry in list(os.scandir(held.folder)):
-        if entry.name.startswith(FILE_PREFIX) and entry.name != file_name(but):
+        if entry.name.startswith(FILE_PREFIX) and entry.name not in named:
             os.unlink(entry.path)
+
+
+@contextmanager
+def _tidied(held: Anchor) -> Iterator[None]:
+    """Leaves no pool that was begun and never named."""
+    pid = os.getpid()
+    try:
+        yield
+    finally:
+        if os.getpid() == pid:
+            _remove_pools(held)
+
+
+def _name_successor(new: Pool) -> bool:
+    new.anchor.words[MOVED] = 0
+    new.anchor.words[NEXT_ID] = new.id
+    return True
+
+
+def _pause() -> None:
+    """With the folder's lock. Under gevent the caller is a greenlet, which outlives a fork, but the lock does not."""
+    pid = os.getpid()
+    time.sleep(_RETRY_S)
+    if os.getpid() != pid:
+        raise ServiceError("the process has forked, and its parent goes on with the pool")

@@ -5,6 +5,8 @@ furthest over its limit pays. Its segments take turns from the oldest to the new
 """
 
 import math
+from collections.abc import Callable
+from heapq import heapify, heappop, heapreplace
 from time import monotonic
 
 from robinhood._stores.shm.format import NUMBER_MASK, SERIAL
@@ -24,6 +26,10 @@ _MOST_BOOKKEEPING_SHARE = 1 / 4
 # Under a lower ceiling there is no room to merge in, and whole segments are dropped.
 _LEAST_MERGED_CEILING = 6
 _MOST_EXPIRED_AT_ONCE = 128
+# So many segments are looked at for each that is dropped, before they are dropped unseen.
+_REPRIEVES = 4
+# Searching for so few segments is quicker than going through all.
+_FEW_SEGMENTS = 64
 
 
 def reserve(segments: int) -> int:
@@ -54,19 +60,28 @@ class Survey:
                 return self._next(owner)
         return self._next(self._payer()) if self._free < reserve(self._segments.count) else NONE
 
-    def drop(self, owner: int, wanted: int) -> None:
-        """Merging has not kept up. Free segments with all that is in them, until `owner` can open `wanted` more."""
-        ceiling = self._limits.get(owner, (0, math.inf))[1]
-        for _ in range(self._segments.count):
-            at_ceiling = self._held[owner] and self._held[owner] + wanted > ceiling
-            if not at_ceiling and self._free > wanted:
-                return
-            payer = owner if at_ceiling else self._payer()
+    def drop(self, owner: int, wanted: int, spare: Callable[[int], bool]) -> None:
+        """Merging has not kept up. Free segments with all that is in them, until `owner` can open `wanted` more.
+
+        `spare` may give a segment another pass.
+        """
+        held, ceiling = self._held, self._limits.get(owner, (0, math.inf))[1]
+        wanted = min(wanted, int(min(ceiling, self._segments.count)))
+        # The writer pays as if it had them already.
+        held[owner] += wanted
+        payers, reprieves = [(-self._excess(each), each) for each in held], _REPRIEVES * (wanted + 2)
+        heapify(payers)
+        while payers and (held[owner] > ceiling or self._free <= wanted):
+            payer = owner if held[owner] > ceiling else payers[0][1]
             if (number := self._next(payer)) == NONE:
-                return
-            self._segments.free(number)
-            self._held[payer] -= 1
-            self._free += 1
+                if payer != payers[0][1]:
+                    return
+                heappop(payers)
+            elif (reprieves := reprieves - 1) < 0 or not spare(number):
+                self._segments.free(number)
+                held[payer] -= 1
+                self._free += 1
+                heapreplace(payers, (-self._excess(payers[0][1]), payers[0][1]))
 
     def _payer(self) -> int:
         return max(self._held, key=self._excess, default=FREE)
@@ -105,21 +120,28 @@ class Survey:
 
     def _next(self, owner: int) -> int:
         ids, queue = self._segments.ids, self._segments.queues.setdefault(owner, [])
-        while queue and (ids[number := queue[-1] & NUMBER_MASK] != queue[-1] or self._owners[number] != owner):
+        while queue and not self._waits(queue[-1], owner):
             queue.pop()
         if not queue:
             turns = self._turns(owner)
             queue += [ids[number] & ~NUMBER_MASK | number for number in reversed(turns)]
         return queue[-1] & NUMBER_MASK if queue else NONE
 
+    def _waits(self, id_: int, owner: int) -> bool:
+        segments, number = self._segments, id_ & NUMBER_MASK
+        return segments.ids[number] == id_ and self._owners[number] == owner and not segments.kinds[number] & PASSED
+
     def _turns(self, owner: int) -> list[int]:
         """The segments that have yet to have their turn in this pass, oldest first."""
         segments, kinds = self._segments, self._segments.kinds
-        own = [number for number, its in enumerate(self._owners.tolist()) if its == owner]
+        if self._held[owner] < _FEW_SEGMENTS:
+            own = list(segments.numbers("owners", owner))
+        else:
+            own = [number for number, its in enumerate(self._owners.tolist()) if its == owner]
         if owner == BOOKKEEPING:
             # Losing a generation would cost all of its backend's entries.
             own = [number for number in own if kinds[number] & NO_TTL != NO_TTL] or own
-        own.sort(key=segments.orders.tolist().__getitem__)
+        own.sort(key=(segments.orders if len(own) < _FEW_SEGMENTS else segments.orders.tolist()).__getitem__)
         old = own[: len(own) - int(YOUNG_SHARE * len(own))]
         if waiting := [number for number in old if not kinds[number] & PASSED]:
             return waiting

@@ -5,15 +5,14 @@ from time import perf_counter
 from zlib import crc32
 
 from robinhood._stores.base import Outcome
-from robinhood._stores.shm import pieces
+from robinhood._stores.shm import pieces, resize
 from robinhood._stores.shm.anchor import FENCE_MASK
 from robinhood._stores.shm.format import DUE, ITEM, PINNED
-from robinhood._stores.shm.index import ABSENT, Head, checksum
+from robinhood._stores.shm.index import ABSENT, Head, Index, checksum
 from robinhood._stores.shm.pool import Pool
 from robinhood._stores.shm.segments import BOOKKEEPING, kind_and_expiry
-from robinhood._stores.shm.victims import Survey
 
-# No step of a merge starts after a batch has spent this long on them, or twice as long if it writes much.
+# No step of a merge starts after a batch has spent this long on them, or twice as long if it has much to write.
 UPKEEP_S = 0.00025
 
 # In the place of what a write expects: it is made whatever is there.
@@ -42,7 +41,7 @@ class Batch:
     __slots__ = ("changes", "left_bytes", "outcomes", "pool", "upkeep_s")
 
     def __init__(self) -> None:
-        # What the call has yet to write, so that room is made for all of it at once.
+        # What the call is about to write. Room is made for it at once, or a large value could evict its own pieces.
         self.left_bytes, self.upkeep_s = 0, UPKEEP_S
         self.outcomes: list[Outcome] = []
         self.changes: Iterable[Change]
@@ -53,8 +52,9 @@ class Batch:
         pool = self.pool
         if not pool.is_current():
             return False
+        successor = pool.successor()
         for change in self.changes:
-            self.outcomes.append(self._make(pool, *change))
+            self.outcomes.append(self._make(pool, successor, *change))
             self.left_bytes -= len(change[2] or b"")
         if pool.segments.state[DUE] and self.upkeep_s > 0:
             deadline_s = perf_counter() + self.upkeep_s
@@ -65,6 +65,7 @@ class Batch:
     def _make(
         self,
         pool: Pool,
+        successor: Pool | None,
         name: bytes,
         name_crc: int,
         data: bytes | None,
@@ -82,12 +83,10 @@ class Batch:
         slot = index.claim(digest)
         if expected is not ANYTHING:
             present = None if slot == ABSENT else index.read(index.slots[slot], digest, name_crc, fence)
-            if type(present) is Head:
-                present = pieces.join(index, name, present)
-            if present is not expected and not (
-                present is not None and type(expected) is bytes and present.startswith(expected)
-            ):
+            if not _is_expected(index, name, present, expected):
                 return _CONFLICT
+        if successor is not None:
+            resize.forget(successor, digest)
         if data is None:
             if slot != ABSENT:
                 index.slots[slot] = 0
@@ -97,10 +96,22 @@ class Batch:
         item = _pack_item(crc ^ fence, length, expiry, digest) + data
         if not (place := segments.append(owner, kind, item, expiry)):
             start_s = perf_counter()
-            Survey(segments).drop(owner, max(self.left_bytes, 0) // (segments.size_bytes * 7 // 8) + 1)
+            pool.merger.make_room(owner, max(self.left_bytes, 0) // (segments.size_bytes * 7 // 8) + 1)
             self.upkeep_s -= perf_counter() - start_s
             if not (place := segments.append(owner, kind, item, expiry)):
                 return _FAILED
         count = PINNED if owner == BOOKKEEPING else 0 if slot == ABSENT else index.counts[slot] % PINNED
-        index.link(slot, digest, place, count)
+        slot = index.link(slot, digest, place, count)
+        if successor is not None:
+            resize.copy(pool, slot, successor)
         return _STORED
+
+
+def _is_expected(index: Index, name: bytes, present: bytes | None, expected: object) -> bool:
+    if type(expected) is not bytes:
+        return present is None or (type(present) is Head and pieces.join(index, name, present) is None)
+    if type(present) is Head:
+        # The rest may be megabytes, and would be read under the lock.
+        present = pieces.first(index, name, present)
+        return present is not None and present.startswith(expected[: len(present)])
+    return present is not None and present.startswith(expected)

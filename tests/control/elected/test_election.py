@@ -1,14 +1,17 @@
 """Real worker processes on one pool, and who controls it."""
 
 import json
+import os
 import signal
 import subprocess
 import sys
 from contextlib import ExitStack, suppress
 
 import httpx
+import psutil
 import pytest
 
+from robinhood import Cache
 from robinhood._config import layout, load_config
 from robinhood._control.status_client import fetch_status
 from robinhood._errors import ServiceError
@@ -75,17 +78,23 @@ def test_a_frozen_controller_steps_down_when_it_wakes(host):
 
 
 def test_the_command_takes_the_role_and_gives_it_back(host):
+    listen = f"127.0.0.1:{servers.free_port()}"
+    host.configure(more := f'[controller]\nlisten = "{listen}"')
     workers = host.start(2)
     host.status()
-    with ControllerProcess(host.folder, SETTINGS) as controller:
+    with ControllerProcess(host.folder, SETTINGS + more) as controller:
         host.status(lambda status: status.pid == controller.process.pid and slow_has_most(status))
+        eventually(
+            lambda: any(each.status == "LISTEN" for each in psutil.Process(controller.process.pid).net_connections())
+        )
+        robinhood("remove", "--config", host.file)
         assert "already running" in robinhood("controller", "--config", host.file).stderr
         assert controller.stop(signal.SIGTERM) == 0
     host.status(lambda status: status.pid in workers)
 
 
 def test_status_record_metrics_and_the_rbc_server_work(host, tmp_path):
-    assert "no running process" in robinhood("status", "--config", host.file).stderr
+    assert "has no pool" in robinhood("status", "--config", host.file).stderr
     with RbcServer() as server:
         listen = f"127.0.0.1:{servers.free_port()}"
         host.configure(f'rbc_server = "{server.address}"\n[controller]\nlisten = "{listen}"')
@@ -125,3 +134,44 @@ print(len(backend.get_many(range(5000))), backend._state.counters.misses)
         return subprocess.check_output(command, env={"ROBINHOOD_MEMORY": f"{size_mb}MB"}, text=True, timeout=100)
 
     assert (run(8), run(size_mb)) == ("5000 5000\n", "5000 0\n")
+
+
+def test_a_script_with_other_settings_leaves_the_seat_to_the_services_workers(host):
+    workers = host.start(2)
+    first = host.status().pid
+    with Cache(memory="2MB", store="shm", app="shop", runtime_dir=host.config.runtime_dir) as script:
+        script.backend("report").set("k", 1)
+        host.status(lambda status: "report" in status.partitions)
+        workers.pop(first).stop()
+        assert host.status(lambda status: status.pid != first).pid in workers
+    host.status(lambda status: status.partitions.keys() == {"quick", "slow"})
+
+
+def test_limits_outlast_a_script_that_runs_while_the_service_is_down(host):
+    (worker,) = host.start().values()
+    host.status(slow_has_most)
+    worker.stop()
+    with Cache.from_config(host.file) as script:
+        script.backend("quick").get("k")
+        assert (
+            host.status(lambda status: status.pid == os.getpid() and status.rounds > 3).partitions["slow"].target_bytes
+            > 5 * MB
+        )
+
+
+def test_a_forked_child_keeps_none_of_the_controllers_sockets(host):
+    program = """
+import os, sys, time, psutil
+from robinhood import Cache
+cache = Cache.from_config(sys.argv[1])
+cache.backend("a").get("k")
+while not psutil.Process().net_connections("tcp"):
+    time.sleep(0.01)
+if not os.fork():
+    print([each for each in psutil.Process().net_connections("all") if each.laddr], flush=True)
+    os._exit(0)
+os.wait()
+"""
+    (host.folder / "log").touch()
+    host.configure(f'[controller]\nlisten = "127.0.0.1:{servers.free_port()}"')
+    assert subprocess.check_output([sys.executable, "-c", program, host.file], text=True, timeout=100) == "[]\n"

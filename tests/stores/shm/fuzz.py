@@ -30,7 +30,7 @@ class Memory(bytearray):
 
 
 def new_pool(speedups, rng):
-    data, words, salt = Memory(SHAPE.size_bytes), memoryview(bytearray(16)).cast("Q"), rng.randbytes(16)
+    data, words, salt = Memory(SHAPE.size_bytes), memoryview(bytearray(64)).cast("Q"), rng.randbytes(16)
     anchor = SimpleNamespace(fences=memoryview(bytearray(rng.randbytes(2**16))).cast("I"), limits=dict)
     segments = Segments(data, SHAPE, anchor)
     segments.format()
@@ -114,7 +114,7 @@ def fuzz_arguments(speedups, rng, fd):
     sizes = tuple(rng.choice([*EDGES, 2**63, 2**64 - 1, 8, 64]) for _ in range(10))
     with suppress(ValueError):
         memory = bytearray(rng.randbytes(4096))
-        table = speedups.Table(memory, bytes(16), bytes(2**16), 0, bytes(16), sizes[:3], sizes[3:7], sizes[7:], print)
+        table = speedups.Table(memory, bytes(64), bytes(2**16), 0, bytes(16), sizes[:3], sizes[3:7], sizes[7:], print)
         table.read(NAMES)
         table.scan(*rng.choices([0, 0, 8, 64, *EDGES], k=6))
         table.write(fd, b"k", b"v", ..., 2, rng.choice(EDGES), 1)

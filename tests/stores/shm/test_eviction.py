@@ -160,3 +160,21 @@ def test_the_census_follows_any_changes(rounds):
         for number, owner in changes:
             owners[number] = owner
         assert dict(census.update()) == dict(Counter(owners))
+
+
+@pytest.mark.parametrize("ceiling_bytes", [MB / 2, UNLIMITED])
+@pytest.mark.parametrize("size_bytes", [1000, 100 * KB])
+def test_a_bulk_write_is_paid_for_by_its_own_partition(pool, monkeypatch, ceiling_bytes, size_bytes):
+    pool.store.set_limits({"a": (3 * MB / 2, UNLIMITED), "b": (MB / 2, ceiling_bytes)})
+    keys = pool.fill(b"a", 4500)
+    monkeypatch.setattr(writer, "UPKEEP_S", 0)
+    run_sync(pool.partition("b").set([Write(b"%d" % n, bytes(size_bytes), 60) for n in range(4 * MB // size_bytes)]))
+    assert pool.count(keys) == len(keys)
+
+
+def test_large_values_that_are_read_outlast_a_scan_with_no_time_for_merging(pool, monkeypatch):
+    monkeypatch.setattr(writer, "UPKEEP_S", 0)
+    hot = pool.fill(b"hot", 5, 60 * KB)
+    for scan in range(30):
+        assert pool.count(hot) == len(hot)
+        pool.fill(b"scan%d-" % scan, 3, 60 * KB)

@@ -168,3 +168,26 @@ def test_mistakes_are_named(pool_dir, settings, message):
     with pytest.raises(ConfigError, match=message):
         Cache(**{"memory": "4MB", "store": "shm", "app": "shop", "runtime_dir": str(pool_dir)} | settings)
     assert list(pool_dir.iterdir()) == []
+
+
+def test_a_runtime_dir_that_is_too_long_for_a_socket_works_all_the_same(pool_dir):
+    (file := pool_dir / "robinhood.toml").write_text(f'memory="2MB"\nstore="shm"\napp="a"\nruntime_dir="{"x" * 120}"')
+    with Cache.from_config(file) as cache:
+        cache.backend("a").set("k", 1)
+        eventually(lambda: "2MB of shm" in robinhood("status", "--config", file).stdout, timeout_s=60)
+    assert "has a pool of 2MB" in robinhood("status", "--config", file).stderr
+    robinhood("remove", "--config", file)
+    assert not os.path.exists(layout.socket_dir(load_config(file)))
+
+
+def test_a_worker_that_may_not_use_the_folder_any_more_misses_and_raises_nothing(pool_dir, monkeypatch):
+    def refuse(path, *_, **__):
+        raise PermissionError(13, "Permission denied", path)
+
+    with Cache(memory="2MB", store="shm", app="a", runtime_dir=str(pool_dir)) as cache, monkeypatch.context() as patch:
+        patch.setattr(layout, "runtime_dir", lambda _: str(pool_dir / "another user's"))
+        patch.setattr(os, "makedirs", refuse)
+        backend = cache.backend("a")
+        assert (backend.set("k", 1), backend.delete("k"), backend.get("k", str.upper)) == (False, False, "K")
+        backend.clear()
+        cache.invalidate_tag("t")

@@ -36,7 +36,7 @@ def test_the_accelerator_and_the_reference_share_a_pool_that_behaves_as_a_dict(s
                 assert worker.set(key, data)
                 model[key] = data
             else:
-                expected = {"swap": old and old[:40], "add": None, "wrong swap": (old or b"") + b"!"}[action]
+                expected = {"swap": old and old[:40], "add": None, "wrong swap": (old or b"")[:40] + b"wrong"}[action]
                 holds = action == "swap" or (action == "add" and old is None)
                 assert worker.swap(key, data, expected) == (Outcome.STORED if holds else Outcome.CONFLICT)
                 model |= {key: data} if holds else {}
@@ -70,11 +70,13 @@ def test_a_value_may_be_larger_than_a_segment_up_to_a_quarter_of_the_pool(pool):
 def test_a_value_that_has_lost_a_piece_is_absent_for_readers_and_writers_alike(pool):
     pool.set(b"k", bytes(100 * KB))
     pool.store.pool.segments.free(2)
-    assert (pool.get(b"k"), pool.swap(b"k", b"new", b""), pool.swap(b"k", b"new", None)) == (
-        None,
-        Outcome.CONFLICT,
-        Outcome.STORED,
-    )
+    assert (pool.get(b"k"), pool.swap(b"k", b"new", None)) == (None, Outcome.STORED)
+
+
+def test_a_value_in_pieces_is_swapped_by_how_it_begins(pool):
+    pool.set(b"k", old := b"old".ljust(100 * KB))
+    outcomes = [pool.swap(b"k", b"new", expected) for expected in (None, b"other", old, old)]
+    assert outcomes == [Outcome.CONFLICT, Outcome.CONFLICT, Outcome.STORED, Outcome.CONFLICT]
 
 
 def test_a_large_batch_is_written_and_deleted_whole(pool):

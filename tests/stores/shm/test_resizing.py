@@ -1,3 +1,4 @@
+import itertools
 import random
 from pathlib import Path
 
@@ -6,6 +7,7 @@ import pytest
 from robinhood._errors import ServiceError
 from robinhood._stores.shm import files, resize
 from robinhood._units import MB
+from tests.support.pools import kill, stop_at
 
 
 def sizes(pool):
@@ -17,25 +19,24 @@ def test_entries_move_while_another_worker_changes_them(open_pool, monkeypatch, 
     old, new, rng = open_pool("2MB"), open_pool(size_mb * MB), random.Random(1)
     model = {key: key.ljust(200) for key in old.fill(b"k", 1500)} | {b"large": rng.randbytes(50_000)}
     old.set(b"large", model[b"large"])
-    keys, update = list(model)[:-1], resize.Move._update
+    keys = list(model)[:-1]
 
-    def update_and_interfere(*arguments):
-        # During the last pass this worker cannot have the lock, so its writes fail and its deletes are fences.
-        key, data = rng.choice(keys), rng.randbytes(100)
-        if rng.random() < 0.5 and old.set(key, data):
-            model[key] = data
-        else:
-            old.delete(key)
-            model.pop(key, None)
-        return update(*arguments)
+    def interfere():
+        for _ in range(5):
+            key, data = rng.choice(keys), rng.randbytes(100)
+            if rng.random() < 0.5:
+                assert old.set(key, data)
+                model[key] = data
+            else:
+                old.delete(key)
+                model.pop(key, None)
+        return True
 
-    monkeypatch.setattr(resize.Move, "_update", update_and_interfere)
-    new.store.resize(lambda: True)
+    monkeypatch.setattr(resize, "_TURN_S", 0)
+    new.store.resize(interfere)
     for worker in (old, new):
         found = worker.partition().ask([*keys, b"large"])
-        assert found.items() <= model.items()
-        # A fence takes the few keys that share it along.
-        assert (len(model) - len(found) < 30, len(model) < 1490, sizes(worker)) == (True, True, [size_mb * MB])
+        assert (found == model, len(model) < 1490, sizes(worker)) == (True, True, [size_mb * MB])
 
 
 def test_a_smaller_pool_keeps_what_was_read(open_pool):
@@ -47,11 +48,43 @@ def test_a_smaller_pool_keeps_what_was_read(open_pool):
     assert new.count(keys[::20]) > 0.9 * len(keys[::20])
 
 
-def test_a_move_that_is_given_up_leaves_the_old_pool(open_pool):
-    old, new = open_pool("2MB"), open_pool("4MB")
+@pytest.mark.parametrize(("next_mb", "turns_left"), [(4, True), (2, False), (3, False)])
+def test_the_next_controller_carries_a_move_on_or_gives_it_up(open_pool, monkeypatch, next_mb, turns_left):
+    monkeypatch.setattr(resize, "_TURN_S", 0)
+    old, turns = open_pool("2MB"), itertools.count()
     keys = old.fill(b"k", 1000)
-    new.store.resize(lambda: False)
-    assert (sizes(old), new.count(keys)) == ([2 * MB], 1000)
+    open_pool("4MB").store.resize(lambda: next(turns) < 400)
+    old.delete(*keys[:500])
+    assert (sorted(sizes(old)), old.count(keys)) == ([2 * MB, 4 * MB], 500)
+    open_pool(next_mb * MB).store.resize(lambda: next(turns) < (700 if turns_left else 9999))
+    assert (sizes(old), old.count(keys[:500]), old.count(keys)) == ([next_mb * MB], 0, 500)
+
+
+@pytest.mark.parametrize("data", [None, b"new"])
+def test_a_write_that_is_killed_during_a_move_leaves_no_older_value_in_the_new_pool(open_pool, monkeypatch, data):
+    monkeypatch.setattr(resize, "_TURN_S", 0)
+    worker, mover = open_pool("1MB"), open_pool("2MB")
+    mover.store.resize(lambda: False)
+    new = worker.store.pool.successor()
+    for line in itertools.count():
+        worker.set(b"k", b"old")
+        assert new.read([b"k"]) == {b"k": b"old"}
+        if not stop_at(line, lambda: worker.set(b"k", data) if data else worker.delete(b"k"), kill):
+            break
+        assert new.read([b"k"]).get(b"k") in (worker.get(b"k"), None)
+    assert (line > 10, new.read([b"k"]).get(b"k")) == (True, data)
+
+
+def test_a_pool_that_is_damaged_during_a_move_is_rebuilt_at_once(open_pool):
+    old, new = open_pool("2MB"), open_pool("4MB")
+
+    def damage():
+        old.store.pool.data[:8] = bytes(8)
+        old.store.maintain()
+        return old.set(b"k", b"v")
+
+    new.store.resize(damage)
+    assert (new.get(b"k"), sizes(old)) == (b"v", [2 * MB])
 
 
 def test_without_room_for_both_the_new_pool_starts_empty_or_the_old_stays(open_pool, monkeypatch, caplog):

@@ -6,7 +6,6 @@ import os
 import signal
 import subprocess
 import sys
-from contextlib import suppress
 
 import pytest
 
@@ -15,36 +14,7 @@ from robinhood._stores.base import Outcome
 from robinhood._stores.shm import merge
 from robinhood._stores.shm.format import DUE
 from tests.support.clients import never
-
-
-class Killed(BaseException):
-    """Unwinding changes nothing in the pool, and releases the lock as the kernel would."""
-
-
-def stop_at(line, write, meanwhile):
-    """Whether the write had so many lines."""
-    lines = itertools.count()
-
-    def trace(frame, event, _):
-        if "_stores/shm" not in frame.f_code.co_filename:
-            return None
-        # Nothing can come between a `finally` and its first call, which releases the lock.
-        if event == "line" and frame.f_code.co_name != "try_locked" and next(lines) == line:
-            meanwhile()
-        return trace
-
-    before = sys.gettrace()
-    sys.settrace(trace)
-    try:
-        with suppress(Killed):
-            write()
-    finally:
-        sys.settrace(before)
-    return next(lines) > line
-
-
-def kill():
-    raise Killed
+from tests.support.pools import kill, stop_at
 
 
 @pytest.mark.parametrize("size_bytes", [100, 4000])
@@ -153,3 +123,11 @@ def test_a_load_that_cannot_store_its_value_takes_its_lease_away(open_pool):
     loader.swap(b"k", b"lease", None, pinned=True)
     holder.store.pool.anchor.try_locked(lambda _: loader.swap(b"k", b"value", b"lease"), None)
     assert holder.get(b"k") is None
+
+
+def test_a_signal_handler_does_not_wait_for_the_lock_that_its_own_thread_has(open_pool, caplog):
+    worker = open_pool(timeout="1h")
+    worker.set(b"old", b"")
+    outcomes = []
+    worker.store.pool.anchor.try_locked(lambda _: outcomes.extend([worker.set(b"k", b""), worker.delete(b"old")]), None)
+    assert (outcomes, worker.get(b"old"), worker.set(b"k", b""), caplog.text) == ([False, True], None, True, "")

@@ -2,6 +2,7 @@
 
 import math
 import random
+import time
 from collections import Counter
 
 import numpy as np
@@ -13,7 +14,7 @@ from loadgen import queueing
 from loadgen.replay import Replay
 from loadgen.trace import write_trace
 from loadgen.workload import Generated
-from robinhood import Cache
+from robinhood import Cache, ConfigError
 from robinhood._allocation.blame import blame
 from robinhood._eviction.lru import Lru
 from robinhood._stores.memory import ENTRY_OVERHEAD_BYTES
@@ -56,11 +57,12 @@ def test_hit_counts_equal_the_embedded_stores(tmp_path, policy):
 
 
 @pytest.mark.parametrize(
-    ("policy", "size_bytes", "zipf"), [("shared", 300, 0.9), ("static", 1000, 0.7), ("shared", 6000, 1.0)]
+    ("policy", "size_bytes", "zipf"), [("shared", 300, 0.9), ("static", 1000, 0.7), ("shared", 3000, 1.0)]
 )
 def test_hit_ratios_are_near_those_of_a_real_pool(pool_dir, monkeypatch, policy, size_bytes, zipf):
-    # So that merging keeps up however busy the machine is.
-    monkeypatch.setattr("robinhood._stores.shm.writer.UPKEEP_S", 1.0)
+    # So that how far merging comes does not depend on other processes.
+    for module in ("merge", "writer"):
+        monkeypatch.setattr(f"robinhood._stores.shm.{module}.perf_counter", time.thread_time)
     shape = {"batch": 6, "keys": 40_000_000 // size_bytes, "zipf": zipf, "size": size_bytes, "size_spread": 0.2}
     scenario = scenario_of(
         {"a": shape, "b": shape | {"requests": 0.3}},
@@ -81,6 +83,22 @@ def test_hit_ratios_are_near_those_of_a_real_pool(pool_dir, monkeypatch, policy,
         hits, misses = (sum(getattr(s, count) for s in cache.stats().values()) for count in ("hits", "misses"))
     simulated = simulate(Generated(scenario), policy, 1).figures
     assert simulated["hits"] / sum(simulated.values()) == pytest.approx(hits / (hits + misses), abs=0.03)
+
+
+@pytest.mark.parametrize(("policy", "stored"), [("adaptive", True), ("static", False)])
+def test_a_pool_lends_room_for_a_value_that_is_larger_than_its_partition(policy, stored):
+    backends = {f"small{number}": {"keys": 5, "size": 100} for number in range(7)} | {
+        "big": {"keys": 1, "size": "1500KB"}
+    }
+    scenario = scenario_of(backends, rate=100, duration=2, memory="8MB", store="shm", static_training=0)
+    assert (simulate(Generated(scenario), policy, 1).hit_ratios["big"] > 0.9) == stored
+
+
+@pytest.mark.parametrize(("memory", "problem"), [("4KB", "from 1MB"), ("100GB", "to 64GB"), ("1MB", "needs 2MB")])
+def test_a_pool_that_cannot_be_made_or_modelled_is_refused(memory, problem):
+    scenario = scenario_of({name: {} for name in "abcdefgh"}, memory=memory, store="shm")
+    with pytest.raises(ConfigError, match=problem):
+        simulate(Generated(scenario), "adaptive", 1)
 
 
 @pytest.mark.parametrize("policy", ["adaptive", "cliffhanger"])
