@@ -29,6 +29,9 @@ from robinhood._wire.reports import REPORT_BYTES, Advice, Counts, Traffic, Worke
 from robinhood._wire.round_summary import PartitionSummary, RoundSummary
 from robinhood._wire.status import BackendStatus, PartitionStatus, Status
 
+# A control loop that has not run for this long fails the health check.
+STUCK_S = 120.0
+
 _MAX_FORWARD_PERIOD_S = 1.0
 _ROUTING_FORWARD_PERIOD_S = 0.05
 

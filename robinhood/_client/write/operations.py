@@ -204,13 +204,15 @@ async def _change(backend: BackendState, name: bytes, change: Callable[[Entry], 
     backend.context.running()
     conflicts = 0
     while (found := await fetch(backend.partition, [name, backend.generation_key])) is not None:
-        if (entry := await _fresh_entry(backend, name, found)) is None:
+        entry = await _fresh_entry(backend, name, found)
+        # A pool that is being resized may have evicted the entry while the new one keeps it. A write settles that.
+        if entry is None and (name in found or backend.context.config.store != "shm"):
             return False
-        changed = change(replace(entry, lease=None))
-        write = backend.write(name, changed, found[name]) if changed else Write(name, None, 0.0, found[name])
+        changed = entry and change(replace(entry, lease=None))
+        write = backend.write(name, changed, found[name]) if changed else Write(name, None, 0.0, found.get(name))
         (outcome,) = await backend.partition.swap([write])
         if outcome is Outcome.STORED:
-            return True
+            return entry is not None
         if outcome is Outcome.FAILED:
             break
         conflicts += 1

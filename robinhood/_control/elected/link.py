@@ -1,7 +1,9 @@
 """A worker of a pool. It reports through the controller's socket, and becomes the controller if there is none."""
 
+import math
 import os
 import threading
+import time
 from weakref import WeakSet
 
 from robinhood._config import Config, layout
@@ -16,8 +18,8 @@ from robinhood._stores.shm.store import SharedStore
 from robinhood._wire.reports import WorkerReport
 
 # A process whose settings are not those of the last controller may be a script beside the service. It leaves a vacant
-# seat to the service's workers for so many of their looks at it.
-_DEFERRED_LOOKS = 8
+# seat to the service's workers for this long.
+_DEFERRED_S = 2.0
 
 _links: "WeakSet[ElectedLink]" = WeakSet()
 
@@ -55,6 +57,7 @@ class ElectedLink:
             if part is not None:
                 part.abandon()
         self._term = self._relay = None
+        self._store.let_go()
 
     def _report(self) -> WorkerReport:
         """The controller gives memory to the backends that it hears of, so an idle worker still names its own."""
@@ -65,14 +68,15 @@ class ElectedLink:
         return self._pid == os.getpid() and not self._closing.is_set()
 
     def _run(self) -> None:
-        digest, vacant_looks = settings_digest(self._config), 0
+        digest, vacant_since_s = settings_digest(self._config), math.inf
         while self._goes_on():
             try:
                 self._store.maintain()
-                vacant_looks = vacant_looks + 1 if self._seat.is_vacant(self._reports.is_connected) else 0
-                is_due = vacant_looks > (0 if self._store.has_settings(digest) else _DEFERRED_LOOKS)
-                if is_due and self._store.pool is not None:
-                    vacant_looks = 0
+                now_s, is_vacant = time.monotonic(), self._seat.is_vacant(self._reports.is_connected)
+                vacant_since_s = min(vacant_since_s, now_s) if is_vacant else math.inf
+                deferred_s = 0.0 if self._store.has_settings(digest) else _DEFERRED_S
+                if now_s >= vacant_since_s + deferred_s and self._store.pool is not None:
+                    vacant_since_s = math.inf
                     self._serve()
             except Exception as error:
                 self._complain("controller_failed", error)

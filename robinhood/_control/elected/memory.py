@@ -93,7 +93,7 @@ class PoolMemory:
 
     def fit_pool(self, goes_on: Callable[[], bool]) -> None:
         """Start to move the entries to a pool of the configured size, if this one has another."""
-        if self._resizing and (self._resizing.is_alive() or self._problem or not self._store.has_other_size()):
+        if self._resizing and (self._resizing.is_alive() or self._problem or self._store.is_settled()):
             return
         self._resizing = try_daemon("robinhood-resize", lambda: self._resize(goes_on))
 
@@ -105,5 +105,5 @@ class PoolMemory:
         try:
             self._store.resize(goes_on)
         except (OSError, ServiceError) as error:
-            self._problem = f"the pool keeps its old size: {error}"
+            self._problem = f"the pool could not be resized: {error}"
             self._log.warning("pool_not_resized", error=str(error))

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from structlog.typing import FilteringBoundLogger
 
 from robinhood._config import Config, layout
-from robinhood._control.controller import Controller, Uplink
+from robinhood._control.controller import STUCK_S, Controller, Uplink
 from robinhood._control.elected.memory import PoolMemory
 from robinhood._control.elected.seat import Seat
 from robinhood._control.link import CLOSE_TIMEOUT_S, report_period_s
@@ -36,7 +36,7 @@ class Term:
         self._server = WorkerServer(draft, self.controller, log, self._memory.add_backends)
         self.controller.on_advice = self.wake = self._server.wake
         self._is_over = False
-        self._log, self._complaint = log, ""
+        self._log, self._complaint, self._beat_s = log, "", time.monotonic()
         self._metrics: MetricsServer | None = None
         try:
             self._seat.take(draft)
@@ -55,7 +55,7 @@ class Term:
             if (now_s := time.monotonic()) >= check_due_s:
                 if not self._seat.keep():
                     return
-                check_due_s = now_s + period_s
+                self._beat_s, check_due_s = now_s, now_s + period_s
                 self._serve_metrics()
                 self._store.maintain()
                 self._memory.fit_pool(lambda: goes_on() and not self._is_over)
@@ -87,6 +87,9 @@ class Term:
         if self._metrics is not None:
             self._metrics.abandon()
 
+    def _is_alive(self) -> bool:
+        return time.monotonic() - self._beat_s < STUCK_S
+
     def _serve_metrics(self) -> None:
         """The port may be the last controller's for a while yet."""
         if (listen := self._config.controller.listen) is None or self._metrics is not None:
@@ -96,7 +99,7 @@ class Term:
         has_rbc_server = bool(self._config.rbc_servers)
         try:
             self._metrics = MetricsServer(
-                listen, lambda: StatusMetrics(self.controller.status(), has_rbc_server), lambda: True
+                listen, lambda: StatusMetrics(self.controller.status(), has_rbc_server), self._is_alive
             )
             self._log.info("metrics_listening", port=self._metrics.server_address[1])
         except ServiceError as error:

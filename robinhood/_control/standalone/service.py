@@ -13,7 +13,7 @@ import structlog
 from robinhood._config import Config, layout
 from robinhood._control import runtime_dir
 from robinhood._control.budget import check_budget
-from robinhood._control.controller import Controller, Uplink, folder_id
+from robinhood._control.controller import STUCK_S, Controller, Uplink, folder_id
 from robinhood._control.elected.term import Term
 from robinhood._control.metrics import MetricsServer, StatusMetrics
 from robinhood._control.standalone.servers.supervisor import Supervisor
@@ -27,7 +27,6 @@ _WATCH_PERIOD_S = 1.0
 # About the time that memcached takes to move a page.
 STEP_PAUSE_S = 0.01
 _STARTUP_S = 30.0
-_STUCK_S = 120.0
 
 
 def run(config: Config) -> None:
@@ -151,7 +150,7 @@ class _ServerService(_Service):
         return StatusMetrics(self._controller.status(), has_rbc_server=bool(self._config.rbc_servers))
 
     def _is_alive(self) -> bool:
-        return time.monotonic() - self._beat_s < _STUCK_S
+        return time.monotonic() - self._beat_s < STUCK_S
 
     def _start_partitions(self) -> None:
         self._supervisor.open()

@@ -1,7 +1,8 @@
 """The anchor: the small file that outlasts pools, and whose lock writers take. Version 1, little-endian.
 
 words      mark and version; the current pool's id; the number of limits; the id of the pool that entries are being
-           moved to, and how many slots have been; a digest of the last controller's settings. Zero stands for none.
+           moved to; how many slots have been; a digest of the last controller's settings; one more than the slot
+           whose item a writer has yet to copy to that pool. Zero stands for none.
 limits     for each partition: its id, and its limit and its ceiling in millionths of the pool
 fences     a random word for each value of a key's CRC-32, less its upper bits
 """
@@ -22,7 +23,7 @@ A = TypeVar("A")
 
 VERSION = 1
 FILE = "anchor"
-POOL_ID, NEXT_ID, MOVED, SETTINGS = 1, 3, 4, 5
+POOL_ID, NEXT_ID, MOVED, SETTINGS, OWED = 1, 3, 4, 5, 6
 FENCE_MASK = 2**14 - 1
 WHOLE = 10**6
 

@@ -61,6 +61,7 @@ def close_inherited() -> None:
     for descriptor in _all_descriptors():
         if descriptor.pid != os.getpid():
             descriptor.close()
+            descriptor.thread = 0
 
 
 os.register_at_fork(after_in_child=close_inherited)

@@ -25,6 +25,7 @@ def remove(config: Config) -> int | None:
     """Delete the pool, and return its size; None if there was none. A worker that is still running makes a new one."""
     folder, deadline_s = layout.runtime_dir(config), time.monotonic() + _WAIT_S
     if not os.path.lexists(folder):
+        _clear(layout.socket_dir(config))
         return None
     files.make_folder(folder)
     while True:

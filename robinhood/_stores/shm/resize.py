@@ -3,12 +3,14 @@
 The anchor names the new pool. From then on a writer removes its key from the new pool, makes its change in the old one,
 and copies the result. Meanwhile the mover copies the other items, a few at a time and under the lock, and then switches
 pools. How far it has come is in the anchor too, so the next controller carries on where one has stopped.
+
+The old pool's evictions do not reach the new one, so an entry that is still valid may be missed and later hit.
 """
 
 import time
 from collections.abc import Callable
 
-from robinhood._stores.shm.anchor import MOVED, NEXT_ID, POOL_ID
+from robinhood._stores.shm.anchor import MOVED, NEXT_ID, OWED, POOL_ID
 from robinhood._stores.shm.format import BUCKET_SLOTS, DUE, ID_SHIFT, ITEM, NUMBER_MASK, PLACE_MASK, SPLIT
 from robinhood._stores.shm.index import ABSENT
 from robinhood._stores.shm.pool import Pool
@@ -25,12 +27,23 @@ def move(old: Pool, goes_on: Callable[[], bool]) -> None:
         time.sleep(_TURN_S)
 
 
-def forget(new: Pool, digest: bytes) -> None:
-    if (slot := new.index.claim(digest)) != ABSENT:
-        new.index.slots[slot] = 0
+def forget(old: Pool, slot: int, digest: bytes, new: Pool) -> None:
+    """Before a key's item in `slot` is changed. If the writer is killed, the next one copies it again."""
+    settle(old, new)
+    old.anchor.words[OWED] = slot + 1
+    if (theirs := new.index.claim(digest)) != ABSENT:
+        new.index.slots[theirs] = 0
 
 
-def copy(old: Pool, slot: int, new: Pool) -> None:
+def settle(old: Pool, new: Pool, slot: int = ABSENT) -> None:
+    """Copy the item in `slot`, or else the one that is owed."""
+    words = old.anchor.words
+    if 0 <= (slot := words[OWED] - 1 if slot == ABSENT else slot) < len(old.index.slots):
+        _copy(old, slot, new)
+    words[OWED] = 0
+
+
+def _copy(old: Pool, slot: int, new: Pool) -> None:
     word = old.index.slots[slot]
     if not (at := old.index.position(word)):
         return
@@ -53,13 +66,14 @@ def copy(old: Pool, slot: int, new: Pool) -> None:
 def _take_turn(old: Pool) -> bool:
     if not old.is_current() or (new := old.successor()) is None:
         return False
+    settle(old, new)
     words, slots, deadline_s = old.anchor.words, old.index.slots, time.perf_counter() + _TURN_S
     while (first := words[MOVED]) < len(slots):
         if new.segments.state[DUE]:
             new.merger.keep_up(deadline_s)
         for slot, word in enumerate(slots[first : first + BUCKET_SLOTS], first):
             if word:
-                copy(old, slot, new)
+                _copy(old, slot, new)
         words[MOVED] = first + BUCKET_SLOTS
         if time.perf_counter() > deadline_s:
             return False

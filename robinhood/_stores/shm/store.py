@@ -149,8 +149,10 @@ class SharedStore:
     def set_limits(self, limits_bytes: Mapping[str, tuple[float, float]]) -> None:
         """Each partition's limit, and the ceiling that it may not pass even while memory is idle."""
         scale = WHOLE / self._config.budget_bytes
+        # Until a pool has grown, the same shares of it would be lower ceilings.
+        ceiling_scale = max(scale, WHOLE / pool.shape.size_bytes if (pool := self.pool) else 0)
         limits = {
-            owner_id(name): (round(min(limit * scale, WHOLE)), round(min(ceiling * scale, WHOLE)))
+            owner_id(name): (round(min(limit * scale, WHOLE)), round(min(ceiling * ceiling_scale, WHOLE)))
             for name, (limit, ceiling) in limits_bytes.items()
         }
         if self._anchor is not None and self._anchor.limits() != limits:
@@ -162,6 +164,14 @@ class SharedStore:
     def has_other_size(self) -> bool:
         return (pool := self.current()) is not None and pool.shape.size_bytes != self._config.budget_bytes
 
+    def is_settled(self) -> bool:
+        """Whether the pool has the configured size, and is not being moved."""
+        return (pool := self.current()) is None or not (self.has_other_size() or pool.anchor.words[NEXT_ID])
+
+    def let_go(self) -> None:
+        """Unmap the pool until it is next used, so that its memory is free once it has been replaced."""
+        self._hold(None)
+
     def resize(self, goes_on: Callable[[], bool]) -> None:
         """Move the entries to a pool of the configured size, and delete any pool that is no longer in use.
 
@@ -172,7 +182,7 @@ class SharedStore:
                 return
         move(old, goes_on)
         with files.try_lock(self.folder) as locked:
-            if locked:
+            if locked and old.anchor.is_in_place():
                 _remove_pools(old.anchor)
 
     def has_settings(self, digest: int) -> bool:

@@ -80,13 +80,15 @@ class Batch:
         # Read once, and first: if a delete moves it from here on, the new item is void like the old one.
         fence = pool.anchor.fences[name_crc & FENCE_MASK]
         digest = index.digest(name)
-        slot = index.claim(digest)
+        slot, is_expected = index.claim(digest), True
         if expected is not ANYTHING:
             present = None if slot == ABSENT else index.read(index.slots[slot], digest, name_crc, fence)
-            if not _is_expected(index, name, present, expected):
-                return _CONFLICT
+            is_expected = _is_expected(index, name, present, expected)
         if successor is not None:
-            resize.forget(successor, digest)
+            # Also for a conflict, after which the caller takes an evicted entry to be gone.
+            resize.forget(pool, slot, digest, successor)
+        if not is_expected:
+            return _CONFLICT
         if data is None:
             if slot != ABSENT:
                 index.slots[slot] = 0
@@ -103,7 +105,7 @@ class Batch:
         count = PINNED if owner == BOOKKEEPING else 0 if slot == ABSENT else index.counts[slot] % PINNED
         slot = index.link(slot, digest, place, count)
         if successor is not None:
-            resize.copy(pool, slot, successor)
+            resize.settle(pool, successor, slot)
         return _STORED
 
 

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 
+from robinhood import Cache
 from robinhood._errors import ServiceError
 from robinhood._stores.shm import files, resize
 from robinhood._units import MB
@@ -72,6 +73,8 @@ def test_a_write_that_is_killed_during_a_move_leaves_no_older_value_in_the_new_p
         if not stop_at(line, lambda: worker.set(b"k", data) if data else worker.delete(b"k"), kill):
             break
         assert new.read([b"k"]).get(b"k") in (worker.get(b"k"), None)
+        mover.set(b"other", b"")
+        assert new.read([b"k"]).get(b"k") == worker.get(b"k")
     assert (line > 10, new.read([b"k"]).get(b"k")) == (True, data)
 
 
@@ -96,3 +99,32 @@ def test_without_room_for_both_the_new_pool_starts_empty_or_the_old_stays(open_p
     assert old.get(b"k") == b"v"
     open_pool("4MB").store.resize(lambda: True)
     assert (sizes(old), old.get(b"k"), "no room for two" in caplog.text) == ([4 * MB], None, True)
+
+
+def test_a_counter_that_was_evicted_during_a_move_does_not_return_without_its_increment(open_pool, controllerless):
+    backend, mover = controllerless.backend("a"), open_pool("4MB")
+    mover.store.resize(lambda: False)
+    backend.set_many({"counter": 10, "touched": 1, "left alone": 1})
+    index = controllerless._core.partitions.store.pool.index
+    for name in backend._state.namer.names(["counter", "touched", "left alone"]):
+        index.slots[index.claim(index.digest(name))] = 0
+    with pytest.raises(KeyError):
+        backend.incr("counter")
+    assert not backend.touch("touched", ttl=0)
+    mover.store.resize(lambda: True)
+    assert backend.get_many(["counter", "touched", "left alone"]) == {"left alone": 1}
+
+
+def test_a_ceiling_for_a_larger_pool_does_not_squeeze_the_present_one(open_pool):
+    old, new = open_pool("2MB"), open_pool("8MB")
+    keys = old.fill(b"k", 5000)
+    new.store.set_limits({"a": (3 * MB / 2, 3 * MB / 2)})
+    old.fill(b"more", 200)
+    assert old.count(keys) == len(keys)
+
+
+@pytest.fixture
+def controllerless(pool_dir, monkeypatch):
+    monkeypatch.setattr("robinhood._client.core.Core._open_link", lambda _: None)
+    with Cache(memory="2MB", store="shm", app="test", runtime_dir=str(pool_dir)) as cache:
+        yield cache

@@ -11,7 +11,7 @@ import pytest
 
 from robinhood import Cache
 from robinhood._stores.base import Outcome
-from robinhood._stores.shm import merge
+from robinhood._stores.shm import files, merge
 from robinhood._stores.shm.format import DUE
 from tests.support.clients import never
 from tests.support.pools import kill, stop_at
@@ -131,3 +131,17 @@ def test_a_signal_handler_does_not_wait_for_the_lock_that_its_own_thread_has(ope
     outcomes = []
     worker.store.pool.anchor.try_locked(lambda _: outcomes.extend([worker.set(b"k", b""), worker.delete(b"old")]), None)
     assert (outcomes, worker.get(b"old"), worker.set(b"k", b""), caplog.text) == ([False, True], None, True, "")
+
+
+def test_a_forked_child_does_not_take_its_parents_writer_for_one_of_its_own(open_pool, monkeypatch):
+    def fork(_):
+        monkeypatch.setattr(os, "getpid", lambda: -1)
+        files.close_inherited()
+        return files.interrupts_a_write()
+
+    anchor = open_pool().store.pool.anchor
+    monkeypatch.setattr(files, "_descriptors", set())
+    assert (anchor.try_locked(lambda _: files.interrupts_a_write(), None), anchor.try_locked(fork, None)) == (
+        True,
+        False,
+    )
