@@ -1,12 +1,14 @@
-"""`robinhood rbc-server`."""
+"""`robinhood rbc-server` and `robinhood page`."""
 
 from typing import Annotated
 
 import typer
 
+from robinhood._cli.target import DEFAULT_CONFIG, App, ConfigFile, find_config
 from robinhood._errors import ConfigError
 
 _MAX_PORT = 65535
+_MAX_RATE = 200_000
 
 
 def _file(text: str) -> typer.models.OptionInfo:
@@ -29,7 +31,7 @@ def rbc_server(
     ] = False,
     max_rate: Annotated[
         int, typer.Option(min=100, help="Reports a second above which an application's requests are sampled.")
-    ] = 200_000,
+    ] = _MAX_RATE,
     max_apps: Annotated[int, typer.Option(min=1, help="How many applications may report here.")] = 32,
 ) -> None:
     """Count which backends block the fleet's slow requests, and serve a live page and metrics."""
@@ -51,6 +53,34 @@ def rbc_server(
     )
     configure_service_logging()
     asyncio.run(serve(options))
+
+
+def page(
+    config: ConfigFile = DEFAULT_CONFIG,
+    app: App = None,
+    port: Annotated[int, typer.Option(min=0, max=_MAX_PORT, help="On loopback. Zero takes a free one.")] = 7401,
+) -> None:
+    """Serve the live page for this host's cache, which needs no `rbc_server` setting and no restart."""
+    import asyncio
+    import logging
+
+    import structlog
+
+    from rbc_server.server import Options, serve
+    from rbc_server.watcher import watch
+    from robinhood._config.control import SecurityConfig
+    from robinhood._control.status_client import fetch_status
+
+    settings = find_config(config, app)
+    status = fetch_status(settings)
+
+    def start(grpc_address: str, url: str) -> None:
+        watch(settings, status, grpc_address)
+        print(f"The live page of app {status.app!r} is at {url}. Ctrl-C stops it.", flush=True)
+
+    structlog.configure(wrapper_class=structlog.make_filtering_bound_logger(logging.WARNING))
+    options = Options(("127.0.0.1", 0), ("127.0.0.1", port), SecurityConfig(), False, 1, _MAX_RATE, http_flag="--port")
+    asyncio.run(serve(options, start))
 
 
 def _host_port(flag: str, text: str) -> tuple[str, int]:

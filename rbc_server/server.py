@@ -46,6 +46,7 @@ class Options(Struct, frozen=True):
     allow_unauthenticated: bool
     max_apps: int
     max_rate: float
+    http_flag: str = "--http"
 
 
 class _WebServer(uvicorn.Server):
@@ -55,7 +56,8 @@ class _WebServer(uvicorn.Server):
         yield
 
 
-async def serve(options: Options) -> None:
+async def serve(options: Options, on_listening: Callable[[str, str], None] | None = None) -> None:
+    """`on_listening` is told the gRPC address and the page's URL, in place of the log."""
     if options.security.ca_file is not None and options.security.cert_file is None:
         raise ConfigError("--ca-file turns on mutual TLS, so the server needs --cert-file and --key-file as well")
     credentials = read_credentials(options.security)
@@ -66,7 +68,7 @@ async def serve(options: Options) -> None:
         grpc_address = _address(probe)
         exposed = not is_loopback(probe.getsockname()[0])
         # On port 0 the page must not be given the port that was found for gRPC.
-        http_socket = _bind("--http", options.http, guarded)
+        http_socket = _bind(options.http_flag, options.http, guarded)
     if exposed and credentials.cert_pem is None:
         _log.warning("not_encrypted", hint="anybody on the network path can read the traffic; see --cert-file")
 
@@ -79,7 +81,7 @@ async def serve(options: Options) -> None:
         tasks.create_task(web.serve([http_socket]))
         chores = [tasks.create_task(_repeat(registry, period_s, chore)) for period_s, chore in _CHORES]
         scheme = "http" if credentials.cert_pem is None else "https"
-        _log.info("listening", grpc=grpc_address, page=f"{scheme}://{_address(http_socket)}/")
+        (on_listening or _log_listening)(grpc_address, f"{scheme}://{_address(http_socket)}/")
         # Or every full collection would walk the libraries' objects too, and hold up all calls meanwhile.
         gc.freeze()
         await stopping.wait()
@@ -87,6 +89,10 @@ async def serve(options: Options) -> None:
         for task in chores:
             task.cancel()
     _log.info("stopped")
+
+
+def _log_listening(grpc_address: str, page: str) -> None:
+    _log.info("listening", grpc=grpc_address, page=page)
 
 
 def _bind(flag: str, address: tuple[str, int], guarded: bool) -> socket.socket:

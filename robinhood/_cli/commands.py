@@ -3,24 +3,16 @@
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
+from robinhood._cli.target import DEFAULT_CONFIG, App, ConfigFile, find_config
 from robinhood._errors import ConfigError
 from robinhood._units import format_size, parse_duration, parse_share
 
-if TYPE_CHECKING:
-    from robinhood._config import Config
 
-_ConfigFile = Annotated[Path, typer.Option(metavar="FILE", help="The configuration that the application uses.")]
-_App = Annotated[
-    str | None, typer.Option(metavar="NAME", help='In place of a file: the app of a cache with store = "shm".')
-]
-_DEFAULT_CONFIG = Path("robinhood.toml")
-
-
-def controller(config: _ConfigFile = _DEFAULT_CONFIG) -> None:
+def controller(config: ConfigFile = DEFAULT_CONFIG) -> None:
     """Run this app server's cache partitions, and move memory between them."""
     from robinhood._config import load_config
     from robinhood._control.logs import configure_service_logging
@@ -35,16 +27,16 @@ def controller(config: _ConfigFile = _DEFAULT_CONFIG) -> None:
 
 
 def status(
-    config: _ConfigFile = _DEFAULT_CONFIG,
+    config: ConfigFile = DEFAULT_CONFIG,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")] = False,
-    app: _App = None,
+    app: App = None,
 ) -> None:
     """Show each backend's memory, hit ratio and share of the slow requests."""
     import msgspec
 
     from robinhood._control.status_client import fetch_status
 
-    current = fetch_status(_settings(config, app))
+    current = fetch_status(find_config(config, app))
     if as_json:
         sys.stdout.buffer.write(msgspec.json.format(msgspec.json.encode(current)) + b"\n")
         return
@@ -55,11 +47,11 @@ def status(
 
 def record(
     output: Annotated[Path, typer.Argument(metavar="OUTPUT", help="A new file. One named .gz or .xz is compressed.")],
-    config: _ConfigFile = _DEFAULT_CONFIG,
+    config: ConfigFile = DEFAULT_CONFIG,
     duration: Annotated[str, typer.Option(metavar="TIME", help="How long to record. Ctrl-C ends it early.")] = "60s",
     key_rate: Annotated[str, typer.Option(metavar="SHARE", help="The share of keys to follow.")] = "10%",
     timeline_rate: Annotated[str, typer.Option(metavar="SHARE", help="The share of requests to keep in full.")] = "10%",
-    app: _App = None,
+    app: App = None,
 ) -> None:
     """Record a sample of this app server's traffic, for `robinhood plan` and `robinhood analyze`."""
     from robinhood._cli.record import record_to
@@ -69,15 +61,15 @@ def record(
     if not duration_s:
         raise ConfigError("--duration: must be above zero")
     rates = Record(_parse("--key-rate", parse_share, key_rate), _parse("--timeline-rate", parse_share, timeline_rate))
-    record_to(output, _settings(config, app), rates, duration_s)
+    record_to(output, find_config(config, app), rates, duration_s)
 
 
-def remove(config: _ConfigFile = _DEFAULT_CONFIG, app: _App = None) -> None:
+def remove(config: ConfigFile = DEFAULT_CONFIG, app: App = None) -> None:
     """Free the shared-memory pool of an application, with all its entries."""
     from robinhood._config import layout
     from robinhood._stores.shm.removal import remove as remove_pool
 
-    settings = _settings(config, app)
+    settings = find_config(config, app)
     if settings.store != "shm":
         raise ConfigError(f'{config}: only store = "shm" has a pool to remove, and this is store = "{settings.store}"')
     if (size_bytes := remove_pool(settings)) is None:
@@ -86,22 +78,6 @@ def remove(config: _ConfigFile = _DEFAULT_CONFIG, app: _App = None) -> None:
         print(
             f"Freed {format_size(size_bytes)}. A process that still uses app {settings.app!r} makes a new, empty pool."
         )
-
-
-def _settings(config: Path, app: str | None) -> "Config":
-    from robinhood._config import build_config, load_config
-    from robinhood._config.schema import DEFAULT_APP
-
-    if app is None and config == _DEFAULT_CONFIG and not config.exists():
-        raise ConfigError(f"{config}: No such file or directory. Give --config FILE, or for a pool --app NAME")
-    if app is None:
-        return load_config(config)
-    if app == DEFAULT_APP:
-        raise ConfigError(f"--app: no pool is named {app!r}; give the `app` that the application's cache has")
-    if config != _DEFAULT_CONFIG:
-        raise ConfigError("give --app or --config, not both")
-    # The size is the running controller's to tell.
-    return build_config({"store": "shm", "app": app, "memory": "1MB"}, "--app")
 
 
 def _parse(flag: str, parser: Callable[[object], float], text: str) -> float:

@@ -15,7 +15,7 @@ _DISTRIBUTION = "robinhood-cache"
 # Modules whose distribution goes by another name.
 _DISTRIBUTION_OF = {"grpc_health": "grpcio-health-checking", "yaml": "pyyaml"}
 # A command that needs one of these at all needs the whole extra, not the smallest one that has the missing module.
-_EXTRA_OF_COMMAND = {"rbc-server": "server", "analyze": "analysis"} | dict.fromkeys(
+_EXTRA_OF_COMMAND = {"rbc-server": "server", "page": "server", "analyze": "analysis"} | dict.fromkeys(
     ("demo", "experiment", "plan", "simulate"), "testbed"
 )
 

@@ -1,26 +1,23 @@
 """The blocking client."""
 
-import inspect
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from time import perf_counter
-from typing import Any, ParamSpec, Self, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Self, TypeVar, overload
 
 from robinhood._client.backend.state import Query, Tags, Ttl, batch
 from robinhood._client.base import BaseBackend, BaseCache
-from robinhood._client.decorator import Cached, attach_invalidate, for_any_method
+from robinhood._client.read.blocking import run_one, run_query
 from robinhood._client.read.gather import Gathering
-from robinhood._client.read.lookup import Lookup
-from robinhood._client.read.plain_miss import DECLINED, load_plainly
 from robinhood._client.read.single_flight import complete
-from robinhood._client.runtime.threads import ThreadRuntime, run_loading, run_together
+from robinhood._client.runtime.threads import run_together
 from robinhood._client.write import operations
-from robinhood._native import getpid
-from robinhood._stores.base import Found, run_sync
+from robinhood._stores.base import run_sync
+
+if TYPE_CHECKING:
+    from robinhood._client.async_cache import AsyncCache
 
 K = TypeVar("K")
 V = TypeVar("V")
-P = ParamSpec("P")
 
 
 class Backend(BaseBackend):
@@ -42,7 +39,7 @@ class Backend(BaseBackend):
         tags: Tags = (),
     ) -> Any:
         """The key's value. On a miss that is `load(key)`, which is stored; or `default`, if there is no loader."""
-        return _run_one(self._state.one(key, load, ttl, tags), default)
+        return run_one(self._state.one(key, load, ttl, tags), default)
 
     def get_many(
         self,
@@ -54,7 +51,7 @@ class Backend(BaseBackend):
     ) -> dict[K, V]:
         """The keys' values, in order. `load_many(missing)` returns the rest; a key that it leaves out is left out."""
         query = self._state.many(keys, load_many, ttl, tags)
-        return _run(query) if query._names else {}
+        return run_query(query) if query._names else {}
 
     def query(
         self,
@@ -107,38 +104,20 @@ class Cache(BaseCache[Backend]):
 
     _on_loop = False
     _backend_class = Backend
-    _new_runtime = staticmethod(ThreadRuntime)
+    _aio: "AsyncCache"
 
-    def cached(
-        self,
-        backend: str,
-        *,
-        ttl: Ttl = None,
-        tags: Tags = (),
-        key: Callable[..., object] | None = None,
-        name: str | None = None,
-    ) -> Callable[[Callable[P, V]], Cached[P, V, bool]]:
-        """Cache a function's results by its arguments, or by what `key` makes of them.
+    @property
+    def aio(self) -> "AsyncCache":
+        """The same cache for `async def` code: the same entries, budget, controller and requests."""
+        if "_aio" not in vars(self):
+            from robinhood._client.async_cache import AsyncCache
 
-        `name` stands in for the function's own. The decorated function's `invalidate` takes the same arguments.
-        """
-        calls_of, owner = self._calls(backend, ttl, tags, key, name), self.backend(backend)
-
-        def decorate(function: Callable[P, V]) -> Any:
-            if inspect.iscoroutinefunction(function):
-                raise TypeError(f"{function!r} is asynchronous; decorate it with an AsyncCache")
-            calls = calls_of(function)
-
-            def invalidate(*args: Any, **kwargs: Any) -> bool:
-                return run_sync(operations.delete_one(owner._state, calls.name(args, kwargs)))
-
-            return attach_invalidate(function, calls.wrapper(_run_one), invalidate)
-
-        return for_any_method(decorate)
+            vars(self).setdefault("_aio", AsyncCache._beside(self))
+        return self._aio
 
     def gather(self, *queries: Query[Any, Any]) -> list[dict[Any, Any]]:
         """Each query's result. All partitions are asked at once, and then the misses are loaded in parallel."""
-        gathering = Gathering(self._core.context, queries)
+        gathering = Gathering(self._core.context, False, queries)
         for partition, ticket in gathering.ask():
             gathering.receive(partition, ticket)
         loading = []
@@ -165,44 +144,3 @@ class Cache(BaseCache[Backend]):
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-
-def _run_one(query: Query[None, Any], default: object = None) -> Any:
-    backend = query._backend
-    if backend.context.running_pid != getpid():
-        backend.context.start()
-    start_s = perf_counter()
-    ticket = backend.partition.ask(query._wanted)
-    # A store that needs no server answers at once.
-    if (
-        backend.store
-        and ticket
-        and query._names[0] not in ticket
-        and (value := load_plainly(query, ticket)) is not DECLINED
-    ):
-        return value
-    hits, found = backend.receive(query, ticket, start_s)
-    if hits:
-        return hits[None]
-    run_loading(complete(lookup := _read(query, found, hits, start_s)))
-    return lookup.result().get(None, default)
-
-
-def _run(query: Query[Any, Any]) -> dict[Any, Any]:
-    backend = query._backend
-    if backend.context.running_pid != getpid():
-        backend.context.start()
-    start_s = perf_counter()
-    if backend.plain_pool and (hits := backend.all_at_once(query, start_s)):
-        return hits
-    hits, found = backend.receive(query, backend.partition.ask(query._wanted), start_s)
-    if len(hits) == len(query._names):
-        return hits
-    run_loading(complete(lookup := _read(query, found, hits, start_s)))
-    return lookup.result()
-
-
-def _read(query: Query[Any, Any], found: Found | None, hits: dict[Any, Any], start_s: float) -> Lookup:
-    lookup = Lookup(query, found, hits)
-    run_sync(lookup.read_first(start_s))
-    return lookup

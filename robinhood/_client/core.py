@@ -8,7 +8,6 @@ import _thread
 import atexit
 import logging
 import threading
-from collections.abc import Callable
 from importlib import import_module
 from typing import TYPE_CHECKING
 
@@ -17,11 +16,11 @@ from robinhood._client.backend.partitions import Partitions
 from robinhood._client.backend.state import BackendState
 from robinhood._client.reporting.counters import Stats
 from robinhood._client.runtime import hosting
-from robinhood._client.runtime.base import Runtime
 from robinhood._config import Config
 from robinhood._config.names import MAX_BACKENDS, parse_name
 from robinhood._control.connect import open_link
 from robinhood._control.link import Link
+from robinhood._discovery import observers
 from robinhood._errors import ConfigError, nearest
 from robinhood._interruptions import raise_if_interruption
 from robinhood._native import getpid
@@ -33,12 +32,12 @@ _log = logging.getLogger("robinhood.client")
 
 
 class Core:
-    def __init__(self, config: Config, new_runtime: Callable[[], Runtime], on_loop: bool) -> None:
+    def __init__(self, config: Config, on_loop: bool) -> None:
         if not config.budget_bytes:
             raise ConfigError('memory: a cache needs a budget, such as memory = "512MB"')
-        self.config, self._new_runtime = config, new_runtime
+        self.config, self._on_loop = config, on_loop
         self.context = Context(config, self.start)
-        self.partitions = Partitions(config, on_loop)
+        self.partitions = Partitions(config)
         if self.partitions.store is not None:
             # The controller takes a while to import, which the first request should not have to wait for.
             import_module(f"robinhood._control.{'elected' if config.store == 'shm' else 'embedded'}.link")
@@ -46,6 +45,8 @@ class Core:
             # A fork while the controller's thread imports it would leave the child with the import locks taken.
             import_module("robinhood._control.metrics")
         self.backends: dict[str, BackendState] = {}
+        # For callers of the other kind: on an event loop if those of `backends` are not, and the other way round.
+        self._twins: dict[str, BackendState] = {}
         self.link: Link | None = None
         self.fleet = self.context.fleet = self._open_fleet() if config.invalidation.redis else None
         # The process that the state belongs to.
@@ -53,8 +54,16 @@ class Core:
         self._locks: dict[int, threading.Lock] = {}
         for name in config.backends:
             self._add_backend(name)
+        if config.discovers:
+            observers.add(self.context.recorder)
 
-    def backend(self, name: str) -> BackendState:
+    def backend(self, name: str, on_loop: bool) -> BackendState:
+        backend = self._backend(name)
+        if on_loop == self._on_loop:
+            return backend
+        return self._twins.get(name) or self._twins.setdefault(name, backend.twin(self.partitions, on_loop))
+
+    def _backend(self, name: str) -> BackendState:
         if isinstance(name, str) and name in self.backends:
             return self.backends[name]
         try:
@@ -69,7 +78,7 @@ class Core:
     def stats(self) -> dict[str, Stats]:
         if self._owner_pid != getpid():
             self.start()
-        return {name: backend.counters.stats() for name, backend in self.backends.items()}
+        return {name: counters.stats() for name, counters in self.context.recorder.counters.copy().items()}
 
     def start(self) -> None:
         with self._lock():
@@ -99,7 +108,7 @@ class Core:
             if link is not None:
                 link.close()
             self.partitions.close()
-            for backend in self.backends.values():
+            for backend in (*self.backends.values(), *self._twins.values()):
                 backend.runtime.close()
 
     def close_soon(self) -> None:
@@ -130,13 +139,13 @@ class Core:
             self.fleet.after_fork()
         self.partitions.after_fork()
         self.context.recorder.reset()
-        for backend in self.backends.values():
+        for backend in (*self.backends.values(), *self._twins.values()):
             backend.after_fork()
 
     def _add_backend(self, name: str) -> BackendState:
         if len(self.backends) >= MAX_BACKENDS:
             raise ConfigError(f"backend {name!r} would be one over the limit of {MAX_BACKENDS:,} backends")
-        backend = BackendState(self.context, name, self.partitions, self._new_runtime())
+        backend = BackendState(self.context, name, self.partitions, self._on_loop)
         if self.link is not None and self.context.running_pid == getpid():
             self.link.add_backend(name)
         # A new table, so that other threads can go through the old one without a lock.
@@ -152,4 +161,4 @@ class Core:
             raise ConfigError(
                 "invalidation.redis needs the redis package: pip install 'robinhood-cache[redis]'"
             ) from None
-        return Fleet(self.context, self.partitions, lambda: self.backends.values(), self._new_runtime())
+        return Fleet(self.context, self.partitions, lambda: self.backends.values())

@@ -3,15 +3,20 @@
 import functools
 import inspect
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from typing import Any, ParamSpec, Protocol, Self, TypeVar, overload
+
+from msgspec import Struct
 
 from robinhood import _native
 from robinhood._client.backend.state import ONE, BackendState, Query, Tags, Ttl, parse_ttl
 from robinhood._client.keys.calls import CallForms
 from robinhood._client.keys.views import is_web_view
 from robinhood._client.methods import ClassMethod, Unbound
+from robinhood._client.read.blocking import run_one
 from robinhood._client.read.plain_hit import accelerated
+from robinhood._client.write.operations import delete_one
+from robinhood._stores.base import run_sync
 
 P = ParamSpec("P")
 Q = ParamSpec("Q")
@@ -56,8 +61,26 @@ class Cached(Protocol[P, R_co, I_co]):
     def __get__(self, instance: object, owner: type | None = None) -> Self: ...
 
 
+class Decorator(Protocol):
+    @overload
+    def __call__(  # type: ignore[overload-overlap]
+        self, function: Callable[P, Coroutine[Any, Any, T]], /
+    ) -> Cached[P, Coroutine[Any, Any, T], Coroutine[Any, Any, bool]]: ...
+
+    @overload
+    def __call__(self, function: Callable[P, T], /) -> Cached[P, T, bool]: ...
+
+
+class _Pending(Struct):
+    """A call of a decorated function that has yet to be looked up."""
+
+    query: Query[None, Any]
+
+
 class Calls:
     """Turns the calls of one function into queries."""
+
+    keep_alive: object = None
 
     def __init__(
         self,
@@ -80,7 +103,35 @@ class Calls:
     def name(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bytes:
         return self._backend.namer.name_form(self._forms.form(args, kwargs))
 
-    def wrapper(self, run: Callable[[Query[None, Any]], Any]) -> Callable[..., Any]:
+    def blocking(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
+        """The decorated function, and its `invalidate`."""
+
+        def invalidate(*args: Any, **kwargs: Any) -> bool:
+            return run_sync(delete_one(self._backend, self.name(args, kwargs)))
+
+        return self._wrapper(run_one), invalidate
+
+    def awaited(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
+        # asyncio takes a while to import.
+        from asyncio import _get_running_loop
+
+        from robinhood._client.read.awaited import checked, run_query
+        from robinhood._client.runtime.tasks import require_asyncio
+
+        hit_or_query = self._wrapper(_Pending)
+
+        async def wrapper(*args: Any, **kwargs: Any) -> Any:
+            if _get_running_loop() is None:
+                require_asyncio()
+            outcome = hit_or_query(*args, **kwargs)
+            return (await run_query(outcome.query))[None] if type(outcome) is _Pending else outcome
+
+        async def invalidate(*args: Any, **kwargs: Any) -> bool:
+            return await checked(delete_one(self._backend, self.name(args, kwargs)))
+
+        return wrapper, invalidate
+
+    def _wrapper(self, run: Callable[[Query[None, Any]], Any]) -> Callable[..., Any]:
         """A function with the decorated one's arguments. It returns a hit that is quick to get, or what `run` does."""
         if _native.speedups is None:
             return lambda *args, **kwargs: run(self.query(self.name(args, kwargs), args, kwargs))

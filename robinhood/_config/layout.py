@@ -41,8 +41,8 @@ class PartitionLayout(Struct, frozen=True):
 
 def partition_name(config: Config, backend: str) -> str:
     """The partition that holds a backend's entries. Backends at one address share it."""
-    settings = config.backends.get(backend, BackendConfig())
-    if settings.address is not None:
+    settings = config.backend(backend)
+    if settings.address is not None and backend in config.backends:
         name, first = next(item for item in config.backends.items() if item[1].address == settings.address)
         return first.partition or name
     if POLICIES[config.policy].single_partition:

@@ -28,11 +28,8 @@ def load_config(path: str | os.PathLike[str], environ: Mapping[str, str] = os.en
                 raise ConfigError(f"${variable:.200}: the name has more than the limit of {MAX_DEPTH} parts")
             origins[_override(table, keys, _env_value(variable, text))] = f"${variable}"
     config = build(Config, table, str(path), origins)
-    digest = hashlib.sha256(os.fsencode(os.path.realpath(path))).hexdigest()[:12]
     # A pool is found by `app`, whichever file names it.
-    runtime_dir = config.runtime_dir or (
-        "" if config.store == "shm" else f"{RUNTIME_ROOT}/robinhood-{os.getuid()}-{digest}"
-    )
+    runtime_dir = config.runtime_dir or ("" if config.store == "shm" else default_runtime_dir(os.path.realpath(path)))
     # Paths count from the file as it was named: the target of a Kubernetes volume's link changes with every update.
     folder = Path(path).absolute().parent
     files = {key: str(folder / name) for key, name in asdict(config.security).items() if key.endswith("_file") and name}
@@ -41,6 +38,10 @@ def load_config(path: str | os.PathLike[str], environ: Mapping[str, str] = os.en
         runtime_dir=runtime_dir and os.path.normpath(folder / runtime_dir),
         security=replace(config.security, **files),
     )
+
+
+def default_runtime_dir(identity: str) -> str:
+    return f"{RUNTIME_ROOT}/robinhood-{os.getuid()}-{hashlib.sha256(os.fsencode(identity)).hexdigest()[:12]}"
 
 
 def build_config(table: Mapping[str, Any], source: str) -> Config:

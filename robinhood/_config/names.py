@@ -5,6 +5,8 @@ from typing import Annotated
 
 MAX_NAME_CHARS = 128
 MAX_BACKENDS = 1024
+# The backend of entries that are given none.
+DEFAULT_BACKEND = "default"
 
 _HOST_PORT = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|([^\s:/\[\]]+)):([0-9]{1,5})")
 

@@ -45,6 +45,11 @@ _Path = tuple[str, ...]
 class Settings(msgspec.Struct, frozen=True):
     """A table of a settings file. `msgspec.field(name=...)` gives a field with a unit in its name a shorter key."""
 
+    @classmethod
+    def complete(cls, table: Mapping[str, Any]) -> Mapping[str, Any]:
+        """The table with any keys that follow from others. It has not been checked yet."""
+        return table
+
 
 S = TypeVar("S", bound=Settings)
 
@@ -166,7 +171,7 @@ def _struct(schema: type[S], table: Mapping[str, Any], path: _Path) -> S:
     fields = {field.encode_name: field for field in msgspec.structs.fields(schema)}
     values = {}
     # A file of a later version should be refused for that, not for its first new key.
-    for key, value in sorted(table.items(), key=lambda item: item[0].lower() != "version"):
+    for key, value in sorted(schema.complete(table).items(), key=lambda item: item[0].lower() != "version"):
         field = fields.get(key.lower())
         if field is None:
             raise _BadKeyError((*path, key), f"unknown key; {nearest(key, fields)}", unknown=True)

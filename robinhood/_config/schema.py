@@ -1,7 +1,8 @@
 """The top level of the configuration file, and its `[backends.NAME]` tables."""
 
+from collections.abc import Mapping
 from functools import partial
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from msgspec import field
 
@@ -65,6 +66,9 @@ class Config(Settings, frozen=True):
     band: tuple[float, float] = DEFAULT_BAND
     rbc_servers: tuple[HostPort, ...] = field(default=(), name="rbc_server")
     runtime_dir: str = ""
+    # None leaves it to the store; see `discovers`.
+    discover: bool | None = None
+    defaults: BackendConfig = BackendConfig()
     backends: dict[str, BackendConfig] = field(default_factory=dict)
     client: ClientConfig = ClientConfig()
     invalidation: InvalidationConfig = InvalidationConfig()
@@ -79,6 +83,8 @@ class Config(Settings, frozen=True):
             raise ValueError(f'memory: {self.memory_bytes} bytes hold nothing; give a unit, such as "512MB"')
         if self.store == "shm":
             self._check_shm()
+        if self.defaults.address is not None and self.store in ("memory", "shm"):
+            raise ValueError(f'defaults.address: store = "{self.store}" has no server to attach to')
         if self.interval_s < MIN_INTERVAL_S:
             raise ValueError(f"interval: must be at least {MIN_INTERVAL_S * 1000:.0f}ms")
         if self.slo_s == 0:
@@ -98,6 +104,27 @@ class Config(Settings, frozen=True):
                 'app: store = "shm" shares entries among all processes with the same `app`, so give this program a '
                 'name of its own, such as app = "shop"'
             )
+
+    @classmethod
+    def complete(cls, table: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Give each backend's table the keys of `[defaults]` that it lacks."""
+        tables = {key.lower(): key for key, value in table.items() if isinstance(value, Mapping)}
+        if "defaults" not in tables or "backends" not in tables:
+            return table
+        defaults, backends = table[tables["defaults"]], dict(table[tables["backends"]])
+        for name, own in backends.items():
+            if isinstance(own, Mapping):
+                given = {str(key).lower() for key in own}
+                backends[name] = {**own, **{key: value for key, value in defaults.items() if key.lower() not in given}}
+        # First, so that a mistake in them is reported as theirs.
+        return {tables["defaults"]: defaults, **table, tables["backends"]: backends}
+
+    def backend(self, name: str) -> BackendConfig:
+        return self.backends.get(name, self.defaults)
+
+    @property
+    def discovers(self) -> bool:
+        return self.store == "shm" if self.discover is None else self.discover
 
     @property
     def budget_bytes(self) -> int:

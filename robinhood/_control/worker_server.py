@@ -72,7 +72,8 @@ class WorkerServer:
                 self._write(key.data)
 
     def ingest(self, report: WorkerReport) -> None:
-        self._on_backends(report.backends)
+        uncached = set(report.uncached)
+        self._on_backends([name for name in report.backends if name not in uncached])
         self._controller.ingest(report)
         for recorder in list(self._recorders):
             if len(recorder.unsent) < _MAX_RECORDER_BACKLOG_BYTES:

@@ -44,6 +44,8 @@ class Write(Struct, frozen=True):
     pinned: bool = False
     # It carries a value, so it must have no effect if it is held up on its way and arrives after a later delete.
     fenced: bool = False
+    # In a pool: the owner of the memory that it takes, if that is not the partition that it is written through.
+    owner: int = 0
 
 
 class Outcome(Enum):

@@ -144,6 +144,8 @@ class WorkerReport(Struct, omit_defaults=True):
     routing: bytes = b""
     # Requests whose reports were thrown away while the controller was out of reach.
     dropped: int = 0
+    # Those of `backends` that have only been seen to be called, and so need no memory.
+    uncached: list[str] = field(default_factory=list)
 
 
 class Advice(Struct, frozen=True, omit_defaults=True):

@@ -12,7 +12,7 @@ try:
 except ModuleNotFoundError as _error:
     raise ModuleNotFoundError(f"{_error}: pip install 'robinhood-cache[opentelemetry]'", name=_error.name) from None
 
-__all__ = ["instrument"]
+__all__ = ["discover_from", "instrument"]
 
 
 def instrument(
@@ -20,6 +20,13 @@ def instrument(
 ) -> None:
     """Give each lookup and each load a span. A loader's own spans become children of its load's."""
     cache._core.context.recorder.tracer = _Spans(_trace.get_tracer("robinhood", tracer_provider=tracer_provider))
+
+
+def discover_from(tracer_provider: _trace.TracerProvider) -> None:
+    """Let `discover` see the client spans of an SDK provider that is not the global one, which it finds by itself."""
+    from robinhood._discovery.libraries.opentelemetry import DiscoveryProcessor
+
+    tracer_provider.add_span_processor(DiscoveryProcessor())  # type: ignore[attr-defined]
 
 
 class _Spans:

@@ -160,13 +160,9 @@ def test_the_wrong_kind_of_function_is_refused(embedded):
         yield
 
     with pytest.raises(TypeError, match="AsyncCache"):
-        embedded.cached("a")(coroutine)
-    with pytest.raises(TypeError, match="AsyncCache"):
         embedded.backend("a").get(1, coroutine)
     with pytest.raises(TypeError, match="generator"):
         embedded.cached("a")(generator)
-    with pytest.raises(TypeError, match="not `async def`"):
-        AsyncCache(memory="8MB").cached("a")(len)
     with pytest.raises(ConfigError, match="name of a backend"):
         embedded.cached(generator)
 
@@ -178,7 +174,8 @@ def test_keys_are_the_same_in_every_process(tmp_path):
         "    return lambda words: (n, db)\n"
         "def f(words): ...\n"
         "calls = AsyncCache(memory=2**20, store='redis', backends={'a': {'address': '/none'}})._calls\n"
-        "print([calls('a', None, (), None, None)(g).name(({'x', 'y', 'z'},), {}) for g in (f, make(1, object()))])\n"
+        "for g in (f, make(1, object())):\n"
+        "    print(calls('a', g, None, (), None, None, True).name(({'x', 'y', 'z'},), {}))\n"
     )
     runs = [
         subprocess.check_output([sys.executable, *how], cwd=tmp_path, env=os.environ | {"PYTHONHASHSEED": str(seed)})

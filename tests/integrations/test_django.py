@@ -17,6 +17,7 @@ from hypothesis import strategies as st
 from robinhood.integrations.django import RobinHoodCache, RobinHoodMiddleware, get_cache
 from tests.support import servers
 from tests.support.django_project import configure
+from tests.support.pools import pool_folder
 from tests.support.waiting import eventually
 
 OURS = "robinhood.integrations.django.RobinHoodCache"
@@ -54,11 +55,15 @@ def project():
         get_cache().close()
 
 
-@pytest.fixture(scope="module", params=["memory", "memcached", "redis"])
+@pytest.fixture(scope="module", params=["memory", "shm", "memcached", "redis"])
 def params(request):
     """Django makes a backend from these for every thread."""
     if request.param == "memory":
         yield {"OPTIONS": {"memory": "4MB"}}
+        return
+    if request.param == "shm":
+        with pool_folder() as folder:
+            yield {"OPTIONS": {"memory": "4MB", "store": "shm", "app": "shop", "runtime_dir": folder}}
         return
     with getattr(servers, request.param)() as server:
         backends = {"default": {"address": server.address}}

@@ -194,5 +194,5 @@ def test_the_transaction_around_a_test_case_does_not_count():
     [({}, ["W001"]), ({"invalidation": {"redis": "unix:///nowhere"}}, [])],
 )
 def test_the_system_check(options, found):
-    code = "from django.core import checks; print(*(each.id[-4:] for each in checks.run_checks(tags=['caches'])))"
+    code = "from django.core import checks; print(*(c.id[-4:] for c in checks.run_checks() if '.W' in c.id))"
     assert run(code, {"memory": "8MB"} | options).stdout.split() == found

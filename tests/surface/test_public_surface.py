@@ -32,7 +32,8 @@ from tests.support.waiting import eventually
 
 RELEASED = Path(__file__).with_name("released.txt")
 MODULES = ["robinhood", "robinhood.routing", "robinhood.routing.httpx"] + [
-    f"robinhood.integrations.{name}" for name in ("asgi", "django", "opentelemetry", "wsgi")
+    f"robinhood.integrations.{name}"
+    for name in ("asgi", "celery", "django", "dogpile", "flask_caching", "grpc", "opentelemetry", "wsgi")
 ]
 # Users are handed these, and never make one.
 NOT_CONSTRUCTED = {"AsyncBackend", "Backend", "Query", "Request", "Session"}

@@ -6,7 +6,9 @@ from typing import Protocol
 from robinhood._client.entries.codec import Codec
 from robinhood._client.reporting.recorder import Recorder
 from robinhood._client.reporting.token_bucket import TokenBucket
+from robinhood._client.runtime.base import Runtime
 from robinhood._config import Config
+from robinhood._discovery import hooks
 from robinhood._native import getpid
 from robinhood._stores.base import Partition
 
@@ -23,7 +25,12 @@ class Announcer(Protocol):
         """For a caller that cannot wait."""
 
     async def announce(
-        self, backend: str | None, keys: Sequence[bytes], applied: Mapping[str, Partition], values: NewValues
+        self,
+        backend: str | None,
+        keys: Sequence[bytes],
+        applied: Mapping[str, Partition],
+        values: NewValues,
+        runtime: Runtime,
     ) -> None:
         """Publish a change that has been made in the `applied` partitions, and wait until it is on its way."""
 
@@ -32,7 +39,7 @@ class Context:
     def __init__(self, config: Config, start: Callable[[], None]) -> None:
         """`start` starts the cache's threads in this process, and sets `running_pid`."""
         self.config, self.start = config, start
-        self.lease_s = config.client.lease_s
+        self.lease_s, self._discovers = config.client.lease_s, config.discovers
         self.codec, self.recorder = Codec(config.client), Recorder(config)
         self.refresh_budget = TokenBucket(config.client.refreshes_per_s, _REFRESH_BURST_S)
         self.fleet: Announcer | None = None
@@ -43,3 +50,9 @@ class Context:
         if self.running_pid != getpid():
             self.start()
         return self.recorder
+
+    def look_around(self) -> Recorder:
+        """`running`, for a caller whose next calls may be worth discovering: a request begins, or a key has missed."""
+        if self._discovers:
+            hooks.install()
+        return self.running()

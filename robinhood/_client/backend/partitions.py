@@ -5,6 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from importlib import import_module
 
+from robinhood._client.backend.directory import Directory
 from robinhood._client.keys.store_keys import Namer
 from robinhood._config import Config, layout
 from robinhood._control.budget import check_budget
@@ -24,14 +25,14 @@ _POOL = "pool"
 
 
 class Partitions:
-    def __init__(self, config: Config, on_loop: bool) -> None:
-        self._config, self._on_loop = config, on_loop
+    def __init__(self, config: Config) -> None:
+        self._config = config
         self.store: MemoryStore | SharedStore | None = None
-        # What an invalidation has to reach. For background threads, and for the client's callers: the same ones, unless
-        # those run on an event loop.
+        # What an invalidation has to reach, for callers that may block.
         self.blocking: dict[str, Partition] = {}
-        self.for_callers: dict[str, Partition] = {}
+        self._on_loop: dict[str, Partition] = {}
         self._servers: list[BlockingPartition | LoopPartition] = []
+        self._loop_openers: dict[str, Callable[[], Partition]] = {}
         layouts = layout.partitions(config)
         if config.store in layout.SERVERLESS_STORES:
             check_budget(config, layouts)
@@ -40,19 +41,32 @@ class Partitions:
             raise ConfigError(f'store = "{config.store}" needs a table for each backend, such as [backends.catalog]')
         else:
             for name, place in layouts.items():
-                self._open_server(config, name, place, on_loop)
+                self._open_server(config, name, place)
 
     def name_for(self, backend: str) -> str:
         """Where in `blocking` and `for_callers` a backend's entries are."""
         return _POOL if isinstance(self.store, SharedStore) else layout.partition_name(self._config, backend)
 
-    def open(self, backend: str) -> Partition:
+    def for_callers(self, on_loop: bool) -> dict[str, Partition]:
+        """What an invalidation has to reach, for one kind of caller."""
+        if not on_loop or isinstance(self.store, MemoryStore):
+            return self.blocking
+        for name, opener in self._loop_openers.items():
+            if name not in self._on_loop:
+                self._on_loop.setdefault(name, opener())
+        return self._on_loop
+
+    def open(self, backend: str, on_loop: bool) -> Partition:
         name = layout.partition_name(self._config, backend)
         if isinstance(self.store, SharedStore):
-            return self._part_of_pool(self.store, name, self._on_loop)
+            return _part_of_pool(self.store, name, on_loop)
         if self.store is not None:
-            self.blocking[name] = self.for_callers[name] = self.store.partition(name)
-        return self.for_callers[name]
+            self.blocking[name] = self.store.partition(name)
+        return self.for_callers(on_loop)[name]
+
+    def directory(self) -> Directory | None:
+        store = self.store
+        return Directory(store, _part_of_pool(store, _POOL, False)) if isinstance(store, SharedStore) else None
 
     def keys_to_empty(self, generation_keys: list[bytes]) -> list[bytes]:
         """What to delete to drop a partition's entries. A pool also has backends that this process has yet to use."""
@@ -79,14 +93,11 @@ class Partitions:
         store.open()
         # A server's master process may never use its cache, and would keep a pool alive after it has been replaced.
         store.close()
-        self.blocking[_POOL] = self._part_of_pool(store, _POOL, on_loop=False)
-        self.for_callers[_POOL] = self._part_of_pool(store, _POOL, self._on_loop)
+        self.blocking[_POOL] = _part_of_pool(store, _POOL, on_loop=False)
+        self._loop_openers[_POOL] = partial(_part_of_pool, store, _POOL, on_loop=True)
         return store
 
-    def _part_of_pool(self, store: SharedStore, name: str, on_loop: bool) -> SharedPartition:
-        return SharedPartition(store, name, import_module("asyncio").sleep if on_loop else _sleep)
-
-    def _open_server(self, config: Config, name: str, place: layout.PartitionLayout, on_loop: bool) -> None:
+    def _open_server(self, config: Config, name: str, place: layout.PartitionLayout) -> None:
         if place.managed and not config.runtime_dir:
             raise ConfigError(
                 f"backends.{place.backends[0]}: give it an address, or use from_config with the controller's file"
@@ -95,14 +106,22 @@ class Partitions:
         dialect: Dialect = Redis() if config.store == "redis" else Memcached()
         pool = SocketPool(place.address, config.client.timeout_s, check_trust, dialect)
         blocking = BlockingPartition(dialect, pool, [Namer(config.app, b).generation_key for b in place.backends])
-        self.blocking[name] = self.for_callers[name] = blocking
+        self.blocking[name] = blocking
         self._servers.append(blocking)
-        if on_loop:
-            from robinhood._stores.loop_sockets import LoopChannel
+        self._loop_openers[name] = partial(_open_on_loop, dialect, pool, blocking, self._servers)
 
-            twin = LoopPartition(dialect, LoopChannel(pool, blocking.breaker.trip), blocking.breaker)
-            self.for_callers[name] = twin
-            self._servers.append(twin)
+
+def _open_on_loop(
+    dialect: Dialect, pool: SocketPool, blocking: BlockingPartition, servers: list[BlockingPartition | LoopPartition]
+) -> LoopPartition:
+    from robinhood._stores.loop_sockets import LoopChannel
+
+    servers.append(twin := LoopPartition(dialect, LoopChannel(pool, blocking.breaker.trip), blocking.breaker))
+    return twin
+
+
+def _part_of_pool(store: SharedStore, name: str, on_loop: bool) -> SharedPartition:
+    return SharedPartition(store, name, import_module("asyncio").sleep if on_loop else _sleep)
 
 
 async def _sleep(seconds: float) -> None:

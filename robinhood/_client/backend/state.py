@@ -10,16 +10,17 @@ from typing import Any, Generic, TypeVar
 
 from robinhood import _clock
 from robinhood._client.backend.context import Context
+from robinhood._client.backend.discovered import Discovered
 from robinhood._client.backend.flights import Flight
 from robinhood._client.backend.hot_keys import HotKeys
 from robinhood._client.backend.partitions import Partitions
 from robinhood._client.entries.codec import HEADER_BYTES, TOKEN_BYTES, Entry, Payload
 from robinhood._client.entries.fast_hits import Skimmer
 from robinhood._client.keys.store_keys import TAG_MARK, Namer, tag_key
-from robinhood._client.reporting.requests import MAX_QUERIES
-from robinhood._client.runtime.base import Runtime
+from robinhood._client.reporting.requests import MAX_QUERIES, Wait, record_fill
+from robinhood._client.runtime.choice import new_runtime
 from robinhood._clock import now
-from robinhood._config import BackendConfig
+from robinhood._config.names import DEFAULT_BACKEND
 from robinhood._errors import ConfigError
 from robinhood._interruptions import raise_if_interruption
 from robinhood._stores.base import PLACEHOLDER_MARK, Found, Write, fetch
@@ -97,13 +98,13 @@ def batch(keys: Iterable[K]) -> Iterable[K]:
 
 
 class BackendState:
-    def __init__(self, context: Context, name: str, partitions: Partitions, runtime: Runtime) -> None:
-        self.context, self.name, self.runtime = context, name, runtime
+    def __init__(self, context: Context, name: str, partitions: Partitions, on_loop: bool) -> None:
+        self.context, self.name, self.on_loop, self.runtime = context, name, on_loop, new_runtime(on_loop)
         self.partition_name = partitions.name_for(name)
-        self.partition = partitions.open(name)
+        self.partition = partitions.open(name, on_loop)
         self.blocking_partition = partitions.blocking[self.partition_name]
         self.codec, self.recorder, self.counters = context.codec, context.recorder, context.recorder.add_backend(name)
-        self.settings = settings = context.config.backends.get(name, BackendConfig())
+        self.settings = settings = context.config.backend(name)
         self.default_ttl_s = math.inf if settings.ttl_s is None else settings.ttl_s
         # How long past its TTL an entry is of any use.
         self.stale_s = max(settings.stale_while_revalidate_s, settings.stale_if_error_s)
@@ -118,11 +119,20 @@ class BackendState:
         # A pool takes deletes while it takes no leases, and a load that has none would not notice them.
         self.shares_unleased = context.config.store != "shm"
         self._skimmer: Skimmer | None = None
-        self.after_fork()
-
-    def after_fork(self) -> None:
+        is_unnamed = name == DEFAULT_BACKEND and context.config.discovers
+        self.discovered = Discovered(context, partitions.directory()) if is_unnamed else None
         # Loads that hold no lease, by name.
         self.unleased: dict[bytes, Flight] = {}
+        self.after_fork()
+
+    def twin(self, partitions: Partitions, on_loop: bool) -> "BackendState":
+        """The same backend for the other kind of caller."""
+        twin = BackendState(self.context, self.name, partitions, on_loop)
+        twin.unleased = self.unleased
+        return twin
+
+    def after_fork(self) -> None:
+        self.unleased.clear()
         # The names that each background refresh is loading, and when its leases run out.
         self.refreshes: dict[frozenset[bytes], float] = {}
         self.hot_keys = HotKeys()
@@ -200,13 +210,34 @@ class BackendState:
 
     def record_lookup(self, hits: Sequence[bytes], misses: int, found: Found | None, start_s: float) -> None:
         recorder = self.recorder
-        self.counters.hits += len(hits)
+        if self.discovered is None:
+            self.counters.hits += len(hits)
+        else:
+            self.discovered.count_hits(hits)
         if hits and (scope := recorder.scope.get()) is not None and len(scope._hits) < MAX_QUERIES:
             scope._hits.append((self.name, start_s, perf_counter(), hits))
         if recorder.key_rate and found:
             recorder.note_accesses(self.name, hits, [len(found[name]) for name in hits], hit=True)
         if recorder.tracer is not None:
             recorder.tracer.lookup(self.name, perf_counter() - start_s, len(hits), misses)
+
+    def end_fill(self, names: list[bytes], sees_calls: bool = False) -> int:
+        """If the caller has missed these keys and now sets them, record that as a load. Returns their owner, if new."""
+        recorder, discovered = self.recorder, self.discovered
+        if (fill := recorder.fills.end(names)) is None:
+            return 0
+        name, counters, owner = self.name, self.counters, 0
+        if discovered is not None:
+            name = fill.backend if recorder.can_blame(fill.backend) else name
+            counters, owner = discovered.place(fill.backend)
+            discovered.move_misses(fill.keys, counters)
+        if fill.is_load:
+            counters.count_load(fill.end_s - fill.start_s)
+        record_fill(Wait(recorder.scope, name, names), fill.start_s, fill.end_s, sees_calls or discovered is not None)
+        return owner
+
+    def present_owner(self, name: bytes) -> int:
+        return 0 if self.discovered is None else self.discovered.owner_of(name)
 
     async def valid_entries(self, names: Iterable[bytes], found: Found) -> dict[bytes, Entry]:
         """The entries in `found` that are readable and have not been invalidated. They may have expired."""
@@ -263,9 +294,11 @@ class BackendState:
         now_s, ttl_s = now(), self.jittered(ttl_s)
         return Entry(tokens[self.generation_key], {key: tokens[key] for key in tags}, payload, now_s + ttl_s, now_s)
 
-    def write(self, name: bytes, entry: Entry, expected: bytes | None = None) -> Write:
+    def write(self, name: bytes, entry: Entry, expected: bytes | None = None, owner: int = 0) -> Write:
         ttl_s = max(entry.fresh_until_s + self.stale_s - now(), 0.0)
-        return Write(name, self.codec.encode(name, entry), ttl_s, expected, fenced=True)
+        return Write(
+            name, self.codec.encode(name, entry), ttl_s, expected, fenced=True, owner=owner or self.present_owner(name)
+        )
 
     def _own_tag_keys(self, tags: str | Iterable[str] | None) -> list[bytes]:
         own = [tag_key(self.context.config.app, tag) for tag in ([tags] if isinstance(tags, str) else tags or ())]

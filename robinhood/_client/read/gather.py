@@ -15,11 +15,11 @@ class Gathering:
 
     __slots__ = ("_groups", "_results", "lookups", "start_s")
 
-    def __init__(self, context: Context, queries: Sequence[Query[Any, Any]]) -> None:
+    def __init__(self, context: Context, on_loop: bool, queries: Sequence[Query[Any, Any]]) -> None:
         self._groups: dict[Partition, list[tuple[int, Query[Any, Any]]]] = {}
         self._results: list[dict[Any, Any]] = []
         for query in queries:
-            if type(query) is not Query or query._backend.context is not context:
+            if type(query) is not Query or query._backend.context is not context or query._backend.on_loop != on_loop:
                 raise TypeError(f"gather takes what query() returns on this cache's backends, not {query!r:.80}")
         context.running()
         # By their positions, the queries that were not all plain hits.

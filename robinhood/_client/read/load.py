@@ -17,6 +17,7 @@ from robinhood._client.backend.transactions import uncommitted
 from robinhood._client.entries.codec import Entry, Lease
 from robinhood._client.entries.tokens import ensure_tokens
 from robinhood._client.read.lookup import Lookup
+from robinhood._client.reporting.fills import CPU
 from robinhood._clock import now
 from robinhood._stores.base import Found, Outcome, Write
 
@@ -32,6 +33,7 @@ class Load:
         # The leases that may be in the store, each with the entry that carries it.
         self._held: dict[bytes, tuple[Lease, Entry]] = {}
         self._unleased: list[bytes] = []
+        self._owner = 0
 
     async def __aenter__(self) -> "Load":
         return self
@@ -110,7 +112,14 @@ class Load:
         lease = self.flight.lease(old.lease.token if old and old.lease else None)
         self._held[name] = lease, entry
         data = backend.codec.encode(name, replace(entry, lease=lease))
-        return Write(name, data, LEASE_KEPT_S + backend.stale_s, present, pinned=entry.payload is None)
+        return Write(
+            name,
+            data,
+            LEASE_KEPT_S + backend.stale_s,
+            present,
+            entry.payload is None,
+            owner=backend.present_owner(name),
+        )
 
     async def _call(self, keys: dict[bytes, Any]) -> tuple[dict[bytes, Any], Exception | None]:
         backend, query, tracer = self._backend, self._query, self._backend.recorder.tracer
@@ -118,15 +127,22 @@ class Load:
         argument = query._argument if query._keys is ONE else list(keys.values())
         outer = leading.get()
         leading.set((*outer, self.flight))
-        start_s = perf_counter()
+        start_s, trail = perf_counter(), None
         try:
-            with nullcontext(None) if tracer is None else tracer.load(backend.name, len(keys)) as note_error:
+            with (
+                nullcontext(None) if tracer is None else tracer.load(backend.name, len(keys)) as note_error,
+                nullcontext(None) if backend.discovered is None else backend.recorder.fills.loading() as trail,
+            ):
                 loaded, error = await backend.runtime.call(query._load, argument)
                 if error is not None and note_error is not None:
                     note_error(error)
         finally:
-            backend.counters.count_load(perf_counter() - start_s)
             leading.set(outer)
+            duration_s, counters = perf_counter() - start_s, backend.counters
+            if backend.discovered is not None and trail is not None:
+                self._lookup.filled_by, counters.last_load_s = trail.backend() or CPU, duration_s
+                counters, self._owner = backend.discovered.place(self._lookup.filled_by)
+            counters.count_load(duration_s)
         if error is not None or query._keys is ONE:
             return dict.fromkeys(keys, loaded), error
         if not isinstance(loaded, Mapping):
@@ -139,7 +155,7 @@ class Load:
         for name, (lease, _) in self._held.items():
             if payload := backend.storable(results.get(name)):
                 entry = backend.new_entry(self._tokens, query._tags.get(name, ()), payload, query._ttl_s)
-                writes.append(backend.write(name, entry, lease.shared_prefix))
+                writes.append(backend.write(name, entry, lease.shared_prefix, self._owner))
         for write, outcome in zip(writes, await backend.partition.swap(writes), strict=True):
             self._lookup.sizes_bytes[write.key] = len(write.data or b"")
             if outcome is Outcome.FAILED:

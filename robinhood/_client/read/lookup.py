@@ -31,6 +31,8 @@ class Lookup:
         self.due: list[bytes] = []
         self.sizes_bytes: dict[bytes, int] = {}
         self.error: Exception | None = None
+        # The backend that its loader was discovered to wait for.
+        self.filled_by: str | None = None
         # Whether what the loader returns is for this caller alone, and is neither stored nor shared.
         self.private = not query._ttl_s
 

@@ -40,11 +40,13 @@ def accelerated(
         recorder.scope.get,
     )
 
+    is_unnamed = backend.discovered is not None
+
     def wrapper(*args: Any, **kwargs: Any) -> Any:
         if kwargs or (name := call_name(signature, args)) is None:
             name = name_of(args, kwargs)
         if context.running_pid == getpid() and not recorder.key_rate:
-            start_s = (scope() or recorder.tracer) and perf_counter()
+            start_s = (scope() or recorder.tracer or is_unnamed) and perf_counter()
             if (payload := store.payload(name, generation_key, mark, _clock.state)) is not None:
                 try:
                     value = loads(payload)

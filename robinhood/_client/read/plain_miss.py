@@ -27,7 +27,7 @@ def load_plainly(query: Query[None, Any], found: Found) -> Any:
     """For a key that is not in `found`: the loader's value, or `DECLINED` with nothing loaded or counted."""
     backend, name, load = query._backend, query._names[0], query._load
     recorder, generation = backend.recorder, found.get(backend.generation_key, b"")
-    if load is None or not backend.has_plain_hits or len(generation) != TOKEN_BYTES:
+    if load is None or backend.discovered or not backend.has_plain_hits or len(generation) != TOKEN_BYTES:
         return DECLINED
     if query._tags or not query._ttl_s or recorder.key_rate or recorder.tracer is not None or uncommitted():
         return DECLINED

@@ -29,6 +29,7 @@ async def _refresh(lookup: Lookup, names: frozenset[bytes]) -> None:
     backend = lookup.backend
     # This is no part of the request, or of the load, whose context it was copied from.
     backend.recorder.scope.set(None)
+    backend.recorder.fills.trails.set(None)
     leading.set(())
     try:
         async with Load(lookup) as load:

@@ -10,7 +10,7 @@ from robinhood._client.backend.state import ONE
 from robinhood._client.read.load import Load
 from robinhood._client.read.lookup import Lookup
 from robinhood._client.read.refresh import start_refresh
-from robinhood._client.reporting.requests import Wait
+from robinhood._client.reporting.requests import UnnamedWait, Wait
 from robinhood._clock import now
 
 # A lease of another process is looked at again after a tenth of the time waited so far, within these bounds.
@@ -22,12 +22,22 @@ _MAX_LOST_CLAIMS = 8
 async def complete(lookup: Lookup) -> None:
     """Finish a lookup that has been read. What a loader raises ends up in `lookup.error`."""
     backend, misses = lookup.backend, list(lookup.missing)
+    if backend.discovered is not None:
+        backend.context.look_around()
     if lookup.due:
         start_refresh(lookup)
     if lookup.must_load:
         rounds = _SingleFlight(lookup)
-        with Wait(backend.recorder.scope, backend.name, misses):
+        wait = (Wait if backend.discovered is None else UnnamedWait)(backend.recorder.scope, backend.name, misses)
+        with wait:
             await backend.runtime.protect(rounds.run(), rounds.leave)
+        if (discovered := backend.discovered) is not None:
+            # A caller that has waited for another's load goes by where that put the entry.
+            name = lookup.filled_by or discovered.backend_of(misses[0])
+            wait.backend = name if backend.recorder.can_blame(name) else backend.name
+            discovered.move_misses(len(misses), discovered.place(name)[0])
+    elif misses:
+        backend.recorder.fills.note_misses(misses)
     if backend.recorder.key_rate:
         backend.recorder.note_accesses(backend.name, misses, [lookup.sizes_bytes.get(n, 0) for n in misses], hit=False)
 

@@ -3,6 +3,7 @@
 import logging
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from robinhood._wire.reports import MAX_LATENCY_US, Traffic, latency_bucket
 
@@ -26,7 +27,7 @@ class Stats(Struct, frozen=True):
 
 
 class Counters:
-    """Totals only grow, and reports are differences between them, so counting needs no lock."""
+    """Reports are differences between totals, so counting needs no lock."""
 
     def __init__(self, backend: str) -> None:
         self._backend = backend
@@ -55,7 +56,8 @@ class Counters:
     def take_traffic(self) -> Traffic | None:
         """What has happened since the last call, if anything."""
         before, loads_before = self._reported
-        if (now := self.stats()) == before:
+        # A miss that has been reported may since have been found to be another backend's.
+        if (now := replace(self.stats(), misses=max(self.misses, before.misses))) == before:
             return None
         loads = self._loads.copy()
         self._reported = now, loads

@@ -12,9 +12,11 @@ from typing import Protocol
 
 from robinhood import _clock
 from robinhood._client.reporting.counters import Counters
-from robinhood._client.reporting.requests import Request, Scopes, blamed
+from robinhood._client.reporting.fills import Fills
+from robinhood._client.reporting.requests import Call, Request, Scopes, blamed
 from robinhood._client.reporting.timelines import TimelineSampler, drain
 from robinhood._config import Config
+from robinhood._config.names import MAX_BACKENDS
 from robinhood._wire.reports import NOBODY, Access, Advice, WorkerReport, pack_report
 
 # Between two reports, a quarter of a second apart.
@@ -37,6 +39,7 @@ class Recorder:
         self._ids: dict[str, int] = {}
         self.counters: dict[str, Counters] = {}
         self.scope: Scopes = ContextVar("robinhood.scope", default=None)
+        self.fills = Fills(self.scope)
         self.tracer: Tracer | None = None
         self.reset()
 
@@ -52,8 +55,25 @@ class Recorder:
         self.advise(Advice())
 
     def add_backend(self, name: str) -> Counters:
-        self._ids.setdefault(name, len(self._ids) + 1)
-        return self.counters.setdefault(name, Counters(name))
+        self._number(name)
+        return self.counters.get(name) or self.counters.setdefault(name, Counters(name))
+
+    def can_blame(self, backend: str) -> bool:
+        """Whether a discovered backend has a number in the reports, or could be given one."""
+        if backend not in self._ids and len(self._ids) < MAX_BACKENDS:
+            self._number(backend)
+        return backend in self._ids
+
+    def note_call(self, backend: str, start_s: float, end_s: float) -> None:
+        """A discovered call has ended in this context."""
+        self.fills.note_call(backend, start_s, end_s)
+        if (scope := self.scope.get()) is not None and scope._sees_calls and self.can_blame(backend):
+            Call(self.scope, backend).record(start_s, end_s)
+
+    def _number(self, backend: str) -> None:
+        """In two steps, so that threads need no lock."""
+        if not self._ids.setdefault(backend, NOBODY) and (at := list(self._ids).index(backend)) < MAX_BACKENDS:
+            self._ids[backend] = at + 1
 
     def advise(self, advice: Advice) -> None:
         self.rbc_shares, self.key_rate = advice.rbc_shares, advice.key_rate
@@ -86,7 +106,9 @@ class Recorder:
         accesses, timelines = self._sample_accesses(key_rate), self._timelines.export()
         if not (reports or traffic or accesses or timelines):
             return None
-        return WorkerReport(list(self._ids), reports.tobytes(), traffic, timelines, key_rate, accesses, dropped=dropped)
+        backends = list(self._ids)[:MAX_BACKENDS]
+        uncached = [name for name in backends if name not in self.counters]
+        return WorkerReport(backends, reports.tobytes(), traffic, timelines, key_rate, accesses, b"", dropped, uncached)
 
     def _sample_accesses(self, key_rate: float) -> list[Access]:
         self._waiting_accesses = 0

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from contextvars import ContextVar, Token
+from itertools import takewhile
 from time import perf_counter
 from types import TracebackType
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 from robinhood._allocation.blame import critical_path
 
@@ -40,15 +42,20 @@ class Request:
         "_running",
         "_start_s",
         "_token",
+        "_trail",
         "_waits",
         "name",
     )
+
+    _sees_calls = True
 
     def __init__(self, running: Callable[[], Reporter], name: str) -> None:
         self.name = name
         self._running = running
         self._failed = False
         self._outer: Request | None = None
+        # For `fills`.
+        self._trail: Any = None
 
     def fail(self) -> None:
         """Mark the request as failed, as an exception would, so that its timeline is kept."""
@@ -104,6 +111,9 @@ class Wait:
 
     __slots__ = ("_hits", "_request", "_scopes", "_token", "_waits", "backend", "end_s", "names", "start_s")
 
+    # Whether discovered calls inside it are theirs too. A backend that the user has named keeps them.
+    _sees_calls = False
+
     def __init__(self, scopes: "Scopes", backend: str, names: Sequence[bytes] = ()) -> None:
         self._scopes, self.backend, self.names = scopes, backend, names
         self._waits: list[Wait] = []
@@ -130,7 +140,33 @@ class Wait:
         return True
 
 
+class UnnamedWait(Wait):
+    """For a load whose backend is known only once it has made its calls."""
+
+    __slots__ = ()
+    _sees_calls = True
+
+
+class Call(Wait):
+    """A discovered call."""
+
+    __slots__ = ()
+
+
 Scopes = ContextVar[Request | Wait | None]
+
+
+def record_fill(wait: Wait, start_s: float, end_s: float, sees_calls: bool) -> None:
+    """Record a wait that is over. The waits that were recorded during it become its inner ones."""
+    if (scope := wait._scopes.get()) is None:
+        return
+    recent = takewhile(lambda other: other.end_s >= start_s, reversed(scope._waits))
+    inner = [other for other in recent if other.start_s >= start_s and other.end_s <= end_s]
+    if wait.record(start_s, end_s):
+        wait._waits = [other for other in inner if sees_calls or type(other) is not Call]
+        for other in inner:
+            with suppress(ValueError):  # Another thread's fill has taken it.
+                scope._waits.remove(other)
 
 
 def blamed(waits: Sequence[Wait], end_s: float) -> str:

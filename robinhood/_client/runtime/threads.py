@@ -101,7 +101,7 @@ class ThreadRuntime:
 
 def refuse_coroutine(value: "CoroutineType[Any, Any, Any]") -> TypeError:
     value.close()
-    return TypeError("the loader is asynchronous, which Cache cannot await; use AsyncCache")
+    return TypeError("the loader is asynchronous, which Cache cannot await; use `cache.aio`, or an AsyncCache")
 
 
 def run_loading(steps: Steps) -> None:

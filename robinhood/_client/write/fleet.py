@@ -19,8 +19,8 @@ _log = logging.getLogger("robinhood.client")
 
 
 class Fleet:
-    def __init__(self, context: Context, partitions: Partitions, backends: Backends, runtime: Runtime) -> None:
-        self._context, self._partitions, self._backends, self._runtime = context, partitions, backends, runtime
+    def __init__(self, context: Context, partitions: Partitions, backends: Backends) -> None:
+        self._context, self._partitions, self._backends = context, partitions, backends
         self._timeout_s = context.config.client.timeout_s
         self._running: tuple[Publisher, Follower] | None = None
         Stream(context.config)  # Refuses a bad URL now, and not at first use.
@@ -63,7 +63,12 @@ class Fleet:
         return sent if publisher.connected else None
 
     async def announce(
-        self, backend: str | None, keys: Sequence[bytes], applied: Mapping[str, Partition], values: NewValues
+        self,
+        backend: str | None,
+        keys: Sequence[bytes],
+        applied: Mapping[str, Partition],
+        values: NewValues,
+        runtime: Runtime,
     ) -> None:
         done_in: list[bytes] = []
         try:
@@ -73,4 +78,4 @@ class Fleet:
         finally:
             sent = self.publish(backend, keys, done_in, values)
         if sent is not None:
-            await self._runtime.wait(sent, self._timeout_s)
+            await runtime.wait(sent, self._timeout_s)

@@ -12,6 +12,7 @@ from robinhood._client.backend.transactions import uncommitted
 from robinhood._client.entries.codec import HEADER_BYTES, Entry
 from robinhood._client.entries.tokens import ensure_tokens
 from robinhood._client.keys.store_keys import tag_key
+from robinhood._client.runtime.base import Runtime
 from robinhood._clock import now
 from robinhood._stores.base import Outcome, Partition, Write, fetch, run_sync
 
@@ -26,7 +27,7 @@ async def set_one(backend: BackendState, key: object, value: object, ttl: Ttl, t
 
 
 async def fill(backend: BackendState, key: object, value: object, ttl: Ttl) -> None:
-    """Store a value that the caller loaded after a miss. Nothing has changed, so other app servers keep theirs."""
+    """Store a page that the caller made after a miss. Nothing has changed, so other app servers keep theirs."""
     await _set(backend.one(key, None, ttl, ()), [value], local=True)
 
 
@@ -39,7 +40,7 @@ async def set_many(backend: BackendState, values: Mapping[K, object], ttl: Ttl, 
 async def delete_one(backend: BackendState, name: bytes) -> bool:
     """Whether there was a value. One that has expired or been invalidated may still be in the store, and is none."""
     backend.context.running()
-    async with _Invalidation(backend.context.fleet, [backend], [name]) as invalidation:
+    async with _Invalidation(backend.context.fleet, backend.runtime, [backend], [name]) as invalidation:
         found = await fetch(backend.partition, [name, backend.generation_key])
         entry = await _fresh_entry(backend, name, found or {})
         await invalidation.delete(backend, [name])
@@ -49,16 +50,20 @@ async def delete_one(backend: BackendState, name: bytes) -> bool:
 async def delete(backend: BackendState, names: Sequence[bytes]) -> None:
     if names:
         backend.context.running()
-        async with _Invalidation(backend.context.fleet, [backend], names) as invalidation:
+        async with _Invalidation(backend.context.fleet, backend.runtime, [backend], names) as invalidation:
             await invalidation.delete(backend, names)
 
 
 async def invalidate_tag(
-    context: Context, partitions: Mapping[str, Partition], backends: Collection[BackendState], tag: str
+    context: Context,
+    runtime: Runtime,
+    partitions: Mapping[str, Partition],
+    backends: Collection[BackendState],
+    tag: str,
 ) -> None:
     keys, partitions = [tag_key(context.config.app, tag)], dict(partitions)
     context.running()
-    async with _Invalidation(context.fleet, backends, keys, partitions) as invalidation:
+    async with _Invalidation(context.fleet, runtime, backends, keys, partitions) as invalidation:
         for name, partition in partitions.items():
             if await partition.delete(keys):
                 invalidation.applied[name] = partition
@@ -70,7 +75,7 @@ async def add(backend: BackendState, key: object, value: object, ttl: Ttl, tags:
     query = backend.one(key, None, ttl, tags)
     (name,) = query._names
     backend.context.running()
-    payload = backend.storable(backend.serialize(value))
+    owner, payload = backend.end_fill([name]), backend.storable(backend.serialize(value))
     while payload and (found := await fetch(backend.partition, query._wanted)) is not None:
         if await _fresh_entry(backend, name, found):
             return False
@@ -79,7 +84,7 @@ async def add(backend: BackendState, key: object, value: object, ttl: Ttl, tags:
         if (tokens := await ensure_tokens(backend.partition, query._wanted[1:], found)) is None:
             break
         entry = backend.new_entry(tokens, query._tags.get(name, ()), payload, query._ttl_s)
-        writes = [backend.write(name, entry, found.get(name))]
+        writes = [backend.write(name, entry, found.get(name), owner)]
         # The key may be a lock, which somebody else holds by the time of a rollback.
         _remove_on_rollback(backend, writes, only_if_unchanged=True)
         (outcome,) = await backend.partition.swap(writes)
@@ -123,12 +128,14 @@ class _Invalidation:
     def __init__(
         self,
         fleet: Announcer | None,
+        runtime: Runtime,
         backends: Collection[BackendState],
         keys: Sequence[bytes],
         everywhere: Mapping[str, Partition] | None = None,
     ) -> None:
         """`everywhere` has all partitions, for a change that is not one backend's."""
         self._fleet, self._backends, self._keys, self._everywhere = fleet, backends, keys, everywhere
+        self._runtime = runtime
         self.applied: dict[str, Partition] = {}
         self.values: dict[bytes, tuple[bytes, float]] = {}
 
@@ -151,21 +158,21 @@ class _Invalidation:
             if fleet is not None:
                 fleet.publish(scope, self._keys)
         elif fleet is not None:
-            await fleet.announce(scope, self._keys, self.applied, self.values)
+            await fleet.announce(scope, self._keys, self.applied, self.values, self._runtime)
 
 
 async def _set(query: Query[Any, Any], values: Iterable[object], local: bool = False) -> set[bytes]:
     """Returns the names that could not be stored. Their old values are gone all the same."""
     backend, names = query._backend, query._names
     backend.context.running()
-    fleet = None if local else backend.context.fleet
-    async with _Invalidation(fleet, [backend], names) as invalidation:
+    fleet, owner = None if local else backend.context.fleet, backend.end_fill(names, sees_calls=local)
+    async with _Invalidation(fleet, backend.runtime, [backend], names) as invalidation:
         writes: list[Write] = []
         if query._ttl_s and (tokens := await ensure_tokens(backend.partition, query._wanted[len(names) :])):
             for name, value in zip(names, values, strict=True):
                 if payload := backend.storable(backend.serialize(value)):
                     entry = backend.new_entry(tokens, query._tags.get(name, ()), payload, query._ttl_s)
-                    writes.append(backend.write(name, entry))
+                    writes.append(backend.write(name, entry, owner=owner))
                     if fleet is not None:
                         invalidation.values[name] = backend.codec.fingerprint(name, entry), query._ttl_s
         elif query._ttl_s:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from msgspec.structs import replace
 
-from robinhood._config import Config, layout
+from robinhood._config import BackendConfig, Config, layout
 from robinhood._config.layout import PartitionLayout
 from robinhood._control import budget
 from robinhood._control.controller import Allotment
@@ -28,7 +28,7 @@ class EmbeddedMemory:
         # After a fork the store has its partitions already.
         self._shares: dict[str, float] = {name: limit for name, (limit, _) in store.sizes().items()}
         for name in self._shares:
-            self._layouts.setdefault(name, _unconfigured(name, () if name == layout.SHARED_PARTITION else (name,)))
+            self._layouts.setdefault(name, self._unconfigured(name, () if name == layout.SHARED_PARTITION else (name,)))
         self._bounds: dict[str, budget.Bounds] = {}
         self._divide()
 
@@ -37,7 +37,7 @@ class EmbeddedMemory:
         with self._lock:
             home = self._layouts.get(name)
             if home is None:
-                self._layouts[name] = _unconfigured(name, (backend,))
+                self._layouts[name] = self._unconfigured(name, (backend,))
                 self._divide()
             elif backend not in home.backends:
                 self._layouts[name] = replace(home, backends=(*home.backends, backend))
@@ -99,6 +99,11 @@ class EmbeddedMemory:
             if (limit := math.floor(round(limits[name], 4))) != before[name][0]:
                 self._store.resize(name, limit)
 
-
-def _unconfigured(name: str, backends: tuple[str, ...]) -> PartitionLayout:
-    return PartitionLayout(name, backends, address="", managed=True, start_bytes=None, min_bytes=0, max_bytes=math.inf)
+    def _unconfigured(self, name: str, backends: tuple[str, ...]) -> PartitionLayout:
+        """It has the sizes of `[defaults]`, for as long as those of all partitions fit into the budget."""
+        sizes = self._config.defaults if name != layout.SHARED_PARTITION else BackendConfig()
+        promised_bytes = sum(max(p.min_bytes, p.start_bytes or 0) for p in self._layouts.values())
+        fits = promised_bytes + max(sizes.min_bytes, sizes.memory_bytes or 0) <= self._config.budget_bytes
+        start_bytes, min_bytes = (sizes.memory_bytes, sizes.min_bytes) if fits else (None, 0)
+        max_bytes = math.inf if sizes.max_bytes is None else sizes.max_bytes
+        return PartitionLayout(name, backends, "", True, start_bytes, min_bytes, max_bytes)

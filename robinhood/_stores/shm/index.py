@@ -80,6 +80,16 @@ class Index:
             at = self._find(tag, at + 1, end)
         return None
 
+    def segment_of(self, name: bytes) -> int:
+        """The number of the segment that seems to hold the item, or `ABSENT`. Nothing is verified or counted."""
+        digest = self.digest(name)
+        start = self._slots_at + (_unpack_home(digest)[0] * self._buckets >> 32) * BUCKET_BYTES
+        at = start - 1
+        while (at := self._find(digest[4:6], at + 1, start + BUCKET_BYTES)) >= 0:
+            if at & 7 == _TAG_AT and self.position(word := self.slots[at - self._slots_at >> 3]):
+                return word >> ID_SHIFT & NUMBER_MASK
+        return ABSENT
+
     def position(self, word: int) -> int:
         """Where in the pool a slot leads, or zero if it is empty or stale."""
         number, offset = word >> ID_SHIFT & NUMBER_MASK, word & OFFSET_MASK

@@ -1,5 +1,6 @@
 """One partition of a pool. All share the index, so which one is used matters only when a value is stored."""
 
+import math
 import struct
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from itertools import islice
@@ -66,14 +67,26 @@ class SharedPartition:
         if not self._attempt(batch):
             self._store.fence(map(crc32, keys))
 
-    def write_now(self, key: bytes, data: bytes | None, ttl_s: float, expected: object, pinned: bool) -> bool | None:
+    def try_swap(self, key: bytes, data: bytes, expected: bytes | None) -> bool:
+        """Store lasting bookkeeping of one item, if that takes no wait."""
+        batch = Batch()
+        batch.changes = [prepare(key, data, math.inf, BOOKKEEPING, expected)]
+        return self._attempt(batch) and batch.outcomes == [Outcome.STORED]
+
+    def write_now(
+        self, key: bytes, data: bytes | None, ttl_s: float, expected: object, pinned: bool, owner: int = 0
+    ) -> bool | None:
         """Whether the key held what was expected, if the accelerator can make the write. Upkeep is not for it to do."""
         store = self._store
         if (pool := store.pool) is None or pool.table is None or (pool.segments.state[DUE] and not pinned):
             return None
         if len(data or b"") > pool.shape.piece_bytes or (fd := pool.anchor.accelerators_fd()) < 0:
             return None
-        owner, (kind, expiry), store.has_written = BOOKKEEPING if pinned else self._owner, kind_and_expiry(ttl_s), True
+        owner, (kind, expiry), store.has_written = (
+            BOOKKEEPING if pinned else owner or self._owner,
+            kind_and_expiry(ttl_s),
+            True,
+        )
         segment_id = pool.segments.last.get((owner, kind), 0)
         made: bool | None = pool.table.write(fd, key, data, expected, owner, segment_id, expiry)
         if made is not None:
@@ -85,7 +98,9 @@ class SharedPartition:
         outcomes = []
         for write in writes:
             expected = write.expected if conditional else ANYTHING
-            if (made := self.write_now(write.key, write.data, write.ttl_s, expected, write.pinned)) is None:
+            if (
+                made := self.write_now(write.key, write.data, write.ttl_s, expected, write.pinned, write.owner)
+            ) is None:
                 break
             outcomes.append(Outcome.STORED if made else Outcome.CONFLICT)
         return outcomes
@@ -101,9 +116,13 @@ class SharedPartition:
             batch.upkeep_s *= 2
         for position, write in enumerate(writes):
             data, expected, flags = write.data, write.expected if conditional else ANYTHING, 0
-            owner = BOOKKEEPING if write.pinned else self._owner
+            owner = BOOKKEEPING if write.pinned else write.owner or self._owner
             if data is not None and len(data) > piece_bytes:
-                data, owner, flags = await self._write_pieces(batch, write, piece_bytes), self._owner, SPLIT
+                data, owner, flags = (
+                    await self._write_pieces(batch, write, piece_bytes),
+                    write.owner or self._owner,
+                    SPLIT,
+                )
                 if data is None:
                     refused.append(position)
                     continue
@@ -126,11 +145,12 @@ class SharedPartition:
     async def _write_pieces(self, batch: Batch, write: Write, piece_bytes: int) -> bytes | None:
         """Returns the data of the head, or None if they could not all be stored."""
         assert write.data is not None
-        if len(write.data) > self._store.largest_value_bytes(self._owner):
+        owner = write.owner or self._owner
+        if len(write.data) > self._store.largest_value_bytes(owner):
             return None
         batch.left_bytes = len(write.data)
         head, parts = pieces.split(write.key, write.data, piece_bytes)
-        changes = (prepare(name, data, write.ttl_s, self._owner, ANYTHING) for name, data in parts)
+        changes = (prepare(name, data, write.ttl_s, owner, ANYTHING) for name, data in parts)
         done = await self._run(batch, changes, min(max(_GROUP_BYTES // piece_bytes, 1), _GROUP))
         outcomes, batch.outcomes = batch.outcomes, []
         return head if done and Outcome.FAILED not in outcomes else None

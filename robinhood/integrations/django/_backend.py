@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from time import perf_counter
 from typing import Any
 
@@ -13,21 +14,18 @@ from django.core.cache.backends.base import DEFAULT_TIMEOUT, BaseCache
 from django.core.exceptions import ImproperlyConfigured
 from django.utils.module_loading import import_string
 
-from robinhood import Cache, ConfigError
+from robinhood import Backend, Cache, ConfigError
+from robinhood._client.reporting.fills import MAX_FILL_S
+from robinhood._config import Config
+from robinhood._config.names import DEFAULT_BACKEND, parse_name
+from robinhood.integrations._opening import SharedCache, shared_cache
 from robinhood.integrations.django._transactions import rolled_back_since
-
-# A `set` this soon after a miss on its key is taken to end a load. So many misses are remembered for the purpose.
-_MAX_LOAD_S = 60.0
-_MAX_MISSES = 1000
 
 # Django sets pages and template fragments only after a miss. Were that an invalidation, each app server would keep
 # throwing out the others' copies.
 _RENDERED = ("views.decorators.cache.", "template.cache.")
 
 _MISSING = object()
-
-# Django makes a backend for every thread and closes it after every request. The cache behind it lives on.
-_shared: dict[tuple[str, str], Cache] = {}
 
 
 def get_cache(alias: str = DEFAULT_CACHE_ALIAS) -> Cache:
@@ -44,33 +42,61 @@ def aliases() -> list[str]:
     return [alias for alias, kind in backends.items() if isinstance(kind, type) and issubclass(kind, RobinHoodCache)]
 
 
+def target(alias: str) -> tuple[str, SharedCache]:
+    """An alias's backend and cache, which is not opened for this."""
+    params: dict[str, Any] = settings.CACHES[alias]
+    return _target(params.get("LOCATION"), params)
+
+
+def configuration() -> Config:
+    """That of the default alias, or else of the first that is ours."""
+    if not (ours := aliases()):
+        raise ConfigError(f"{settings.SETTINGS_MODULE}: no BACKEND in CACHES is a RobinHoodCache")
+    return target(DEFAULT_CACHE_ALIAS if DEFAULT_CACHE_ALIAS in ours else ours[0])[1].config
+
+
+def _target(location: str | os.PathLike[str] | None, params: Mapping[str, Any]) -> tuple[str, SharedCache]:
+    options = {key.lower(): value for key, value in params.get("OPTIONS", {}).items()}
+    return options.pop("backend", DEFAULT_BACKEND), shared_cache(location, options, "LOCATION")
+
+
 class RobinHoodCache(BaseCache):
     """`LOCATION` is the configuration file. `OPTIONS` names the `backend`, and holds the settings if there is none."""
 
     def __init__(self, location: str | os.PathLike[str], params: dict[str, Any]) -> None:
         super().__init__(params)
-        options = {key.lower(): value for key, value in params.get("OPTIONS", {}).items()}
-        name = options.pop("backend", DEFAULT_CACHE_ALIAS)
         try:
-            self._client = _open(os.fspath(location), options)
-            self._backend = self._client.backend(name)
-        except ConfigError as error:
+            self._name, self._shared = _target(location, params)
+            # `manage.py check`, and so every command, makes each alias. That must not reserve a pool.
+            if self._shared.config.store == "shm":
+                parse_name(self._name)
+            else:
+                self._backend = self._client.backend(self._name)
+        except ValueError as error:
             raise ImproperlyConfigured(f"CACHES: {error}") from None
-        self._missed_at_s: dict[str, float] = {}
         self._first_miss_s = math.inf
+
+    @cached_property
+    def _client(self) -> Cache:
+        return self._shared.open()
+
+    @cached_property
+    def _backend(self) -> Backend:
+        return self._client.backend(self._name)
 
     def get(self, key: Any, default: Any = None, version: int | None = None) -> Any:
         name = self.make_and_validate_key(key, version)
         value = self._backend.get(name, default=_MISSING)
         if value is _MISSING:
-            self._start_load([name])
+            self._note_miss()
             return default
         return value
 
     def get_many(self, keys: Iterable[Any], version: int | None = None) -> dict[Any, Any]:
         names = {key: self.make_and_validate_key(key, version) for key in keys}
         found: dict[str, Any] = self._backend.get_many(names.values())
-        self._start_load([name for name in names.values() if name not in found])
+        if len(found) < len(names):
+            self._note_miss()
         return {key: found[name] for key, name in names.items() if name in found}
 
     def get_or_set(self, key: Any, default: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> Any:
@@ -83,7 +109,6 @@ class RobinHoodCache(BaseCache):
     def set(self, key: Any, value: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> None:
         if isinstance(key, str) and key.startswith(_RENDERED):
             name = self.make_and_validate_key(key, version)
-            self._end_load([name])
             # A page is set after its view's transaction has ended, and it has been in the making since the first miss.
             if not rolled_back_since(self._first_miss_s):
                 self._backend._fill(name, value, self._ttl(timeout))
@@ -94,13 +119,11 @@ class RobinHoodCache(BaseCache):
         self, data: Mapping[Any, Any], timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
     ) -> list[Any]:
         keys = {self.make_and_validate_key(key, version): key for key in data}
-        self._end_load(keys)
         failed = self._backend.set_many({name: data[key] for name, key in keys.items()}, ttl=self._ttl(timeout))
         return [keys[name] for name in failed]
 
     def add(self, key: Any, value: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> bool:
         name = self.make_and_validate_key(key, version)
-        self._end_load([name])
         return self._backend.add(name, value, ttl=self._ttl(timeout))
 
     def touch(self, key: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> bool:
@@ -123,7 +146,6 @@ class RobinHoodCache(BaseCache):
         self.close()
 
     def close(self, **kwargs: Any) -> None:
-        self._missed_at_s.clear()
         self._first_miss_s = math.inf
 
     # Django's own versions of these go key by key, which would lose batching, atomicity and the single load.
@@ -150,26 +172,6 @@ class RobinHoodCache(BaseCache):
         timeout = self.default_timeout if timeout is DEFAULT_TIMEOUT else timeout
         return math.inf if timeout is None else timeout
 
-    def _start_load(self, names: list[str]) -> None:
-        """Django code loads between a `get` that misses and the `set` that follows, so that is the time to blame."""
-        if len(self._missed_at_s) > _MAX_MISSES:
-            self._missed_at_s.clear()
-        self._missed_at_s.update(dict.fromkeys(names, perf_counter()))
-        if names and not perf_counter() - _MAX_LOAD_S < self._first_miss_s < math.inf:
+    def _note_miss(self) -> None:
+        if not perf_counter() - MAX_FILL_S < self._first_miss_s < math.inf:
             self._first_miss_s = perf_counter()
-
-    def _end_load(self, names: Iterable[str]) -> None:
-        start_s = max((self._missed_at_s.pop(name, -math.inf) for name in names), default=-math.inf)
-        if perf_counter() - start_s < _MAX_LOAD_S:
-            self._backend._waited(start_s)
-
-
-def _open(location: str, options: dict[str, Any]) -> Cache:
-    if location and options:
-        raise ConfigError(f"with a LOCATION, settings belong in that file, not in OPTIONS: {', '.join(options)}")
-    if not location and "memory" not in options:
-        raise ConfigError('give a configuration file as LOCATION, or a budget such as OPTIONS = {"memory": "256MB"}')
-    key = location, repr(sorted(options.items()))
-    if key not in _shared:
-        _shared.setdefault(key, Cache.from_config(location) if location else Cache(**options))
-    return _shared[key]

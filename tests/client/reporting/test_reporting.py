@@ -11,10 +11,11 @@ from opentelemetry.sdk.trace.export.in_memory_span_exporter import InMemorySpanE
 
 from robinhood import AsyncCache, Cache
 from robinhood._client.reporting import recorder, requests
-from robinhood._wire.reports import BACKEND_MASK, BACKEND_SHIFT, LATENCY_SHIFT
+from robinhood._wire.reports import LATENCY_SHIFT
 from robinhood.integrations.opentelemetry import instrument
 from tests.support.clients import Loader, doubles, never, waiters
 from tests.support.controller import ControllerProcess
+from tests.support.reports import blamed
 from tests.support.waiting import eventually
 
 
@@ -26,17 +27,9 @@ def store():
 @pytest.fixture
 def spend(monkeypatch):
     """Stops the clock that times requests, and returns a function that makes a loader take so many seconds of it."""
-    from robinhood._client import base
-
     now_s = [time.perf_counter()]
-    for module in (requests, base):
-        monkeypatch.setattr(module, "perf_counter", lambda: sum(now_s))
+    monkeypatch.setattr(requests, "perf_counter", lambda: sum(now_s))
     return lambda seconds: lambda _=None: now_s.append(seconds)
-
-
-def blamed(report):
-    names = [None, *report.backends]
-    return [names[word >> BACKEND_SHIFT & BACKEND_MASK] for word in array("Q", report.reports)]
 
 
 def test_sequential_misses_add_up_and_hits_blame_nobody(controller, cache, spend):

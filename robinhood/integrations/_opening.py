@@ -1,0 +1,46 @@
+"""Opening the cache that a framework's settings describe."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from msgspec.structs import replace
+
+from robinhood import Cache, ConfigError
+from robinhood._config import Config, build_config, load_config
+from robinhood._config.load import default_runtime_dir
+
+
+class SharedCache:
+    """Frameworks make a backend for every thread, alias or region. Those with the same settings have one of these."""
+
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        self._opened: dict[None, Cache] = {}
+
+    def open(self) -> Cache:
+        # Of threads that race, all get the first one's.
+        return self._opened.get(None) or self._opened.setdefault(None, Cache._from(self.config))
+
+
+_shared: dict[tuple[str, str], SharedCache] = {}
+
+
+def shared_cache(file: str | os.PathLike[str] | None, settings: Mapping[str, Any], file_key: str) -> SharedCache:
+    """`file_key` is what the framework calls the setting that names the file."""
+    key = os.fspath(file or ""), repr(sorted(settings.items()))
+    return _shared.get(key) or _shared.setdefault(key, SharedCache(_config_of(file, settings, file_key)))
+
+
+def _config_of(file: str | os.PathLike[str] | None, settings: Mapping[str, Any], file_key: str) -> Config:
+    if file and settings:
+        raise ConfigError(f"with a {file_key}, settings belong in that file: {', '.join(settings)}")
+    if file:
+        return load_config(file)
+    if "memory" not in settings:
+        raise ConfigError(f'give a configuration file as {file_key}, or a budget such as {{"memory": "256MB"}}')
+    config = build_config({"store": "memory", **settings}, "Cache")
+    if config.store != "memory" or config.runtime_dir:
+        return config
+    # So that `robinhood status` finds the workers.
+    return replace(config, runtime_dir=default_runtime_dir(repr((os.getcwd(), sorted(settings.items())))))

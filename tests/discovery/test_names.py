@@ -1,0 +1,63 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from robinhood._config.names import parse_name
+from robinhood._discovery import names
+from robinhood._discovery.sql import table_of
+
+
+@pytest.fixture(autouse=True)
+def no_names_yet(monkeypatch):
+    for table in ("_known", "_dependencies", "_tables"):
+        monkeypatch.setattr(names, table, {})
+
+
+@pytest.mark.parametrize(
+    ("statement", "table"),
+    [
+        ('SELECT "a"."id", "a"."from" FROM "shop_order" WHERE "a"."id" = %s', "shop_order"),
+        ("select valid_from, fromage from `shop`.`Orders` o join users u", "orders"),
+        ("SELECT EXTRACT(year FROM born), (SELECT 1), a IS DISTINCT FROM b FROM people", "people"),
+        ("SELECT COUNT(*) FROM (SELECT id FROM [dbo].[items]) AS sub", "items"),
+        ("WITH t AS (SELECT * FROM events_2026_01) SELECT * FROM t", "events_#_#"),
+        ("/* from a comment */ -- from another\nINSERT INTO log(a) VALUES (1)", "log"),
+        ("UPDATE ONLY stock SET n = $1", "stock"),
+        ("DELETE FROM carts;", "carts"),
+        ("SELECT 'a letter from Alice' FROM letters", "letters"),
+        ("SELECT 'it''s from Alice', \"sent from home\"", None),
+        (r"SELECT 'it\'s from Alice'", None),
+        ("SELECT $$ from Alice $$", None),
+        ("SELECT 1 # from Alice", None),
+        ("SELECT /* /* */ from Alice */ 1", None),
+        ("SELECT * FROM 'Alice.csv'", None),
+        ("SELECT 1", None),
+        (b"SELECT * FROM bytes", None),
+        ("SELECT " + "/*" * 100_000, None),
+        ("SELECT " + "(" * 100_000, None),
+    ],
+    ids=lambda value: repr(value)[:40],
+)
+def test_a_statement_names_its_first_table(statement, table):
+    assert table_of(statement) == table
+
+
+@given(st.lists(st.sampled_from([" from secret ", "'", '"', "\\", "--", "/*", "*/", "(", ")", "\n", "$$", "`"])))
+def test_a_value_never_becomes_a_name(parts):
+    value = "".join(parts)
+    standard, mysql = value.replace("'", "''"), value.replace("\\", "\\\\").replace("'", "\\'")
+    for literal in (standard, mysql):
+        assert table_of(f"SELECT '{literal}', '{literal}' FROM things") in ("things", None)
+
+
+def test_the_number_of_names_is_bounded_for_each_kind():
+    hosts = {names.server_name("http", f"host{number}", 443, (443,)) for number in range(5000)}
+    tables = {names.backend_name("db", "main", f"t{number}") for number in range(5000)}
+    assert (len(hosts), "http:other" in hosts) == (names.MAX_DEPENDENCIES + 1, True)
+    assert (len(tables), "db:main" in tables) == (names.MAX_TABLES + 1, True)
+    assert names.backend_name("db", "main", "t0") == "db:main/t0"
+
+
+def test_any_text_gives_a_valid_name():
+    assert parse_name(names.backend_name("service", "\n\udc80é" * 99, "<b>" * 99)).isascii()
+    assert names.server_name("http", "::1", 8000, (80,)) == "http:[::1]:8000"
