@@ -45,7 +45,7 @@ class Databases:
         if name == "Redis":
             return engines.redis_lookup(self._redis, table, rows)
         if name == "MariaDB":
-            return engines.mariadb_join(self._mariadb, table, rows)
+            return engines.mariadb_join(self.mariadb, table, rows)
         if kind == "matrix":
             return engines.recommender(number, rows)
         return engines.dictionary(table, rows) if kind == "kv" else engines.sqlite_join(table, rows)
@@ -56,7 +56,7 @@ class Databases:
         return self._start("redis-server", path, "--port", 0, "--unixsocket", path, "--save", "")
 
     @cached_property
-    def _mariadb(self) -> str:
+    def mariadb(self) -> str:
         scratch = self._processes.scratch
         path, data = scratch / "mariadb.sock", scratch / "mariadb"
         data.mkdir()

@@ -1,0 +1,1 @@
+"""Wagtail with django-cachalot, changed in its settings only, on RobinHood and on Django's Redis backend."""
