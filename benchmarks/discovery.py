@@ -16,6 +16,7 @@ import sys
 import time
 import timeit
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -43,10 +44,13 @@ def overhead() -> Iterator[str]:
     from django.db import connection
 
     statement = "SELECT " + ", ".join(['"sqlite_master"."name"'] * 20) + " FROM sqlite_master WHERE name = 'x'"
+    plain_execute, plain_send = sqlalchemy.engine.default.DefaultDialect.do_execute, httpx.Client.send
     cache, cursor = Cache(memory="8MB", discover=True), connection.cursor()
     plain_engine = sqlalchemy.create_engine("sqlite://").connect()
+    dialect: Any = plain_engine.dialect
+    hooked_execute = dialect.do_execute
     client = httpx.Client(transport=httpx.MockTransport(lambda _: httpx.Response(200)))
-    request, plain_send = client.build_request("GET", "http://ads.internal/1"), httpx.Client.send
+    request = client.build_request("GET", "http://ads.internal/1")
     with cache.request():
         hooks = list(connection.execute_wrappers)
 
@@ -55,8 +59,7 @@ def overhead() -> Iterator[str]:
         return lambda: cursor.execute(statement)
 
     def alchemy_call(hooked: bool) -> Callable[[], object]:
-        # Without this flag, as before any listener was added, SQLAlchemy skips its events.
-        sqlalchemy.Engine._has_events = plain_engine._has_events = hooked
+        dialect.do_execute = hooked_execute if hooked else partial(plain_execute, dialect)
         return lambda: plain_engine.exec_driver_sql(statement)
 
     def httpx_call(hooked: bool) -> Callable[[], object]:
@@ -180,6 +183,8 @@ def main() -> None:
     if arguments.serve:
         print(json.dumps(serve(arguments.serve[0], arguments.serve[1], Path(arguments.serve[2]))))
         return
+    if unknown := set(arguments.parts) - {"overhead", "django", "flask"}:
+        parser.error(f"no such part: {unknown.pop()}")
     for part in arguments.parts:
         print(*(overhead() if part == "overhead" else gain(part)), "", sep="\n", flush=True)
 

@@ -1,5 +1,7 @@
 """`robinhood rbc-server` and `robinhood page`."""
 
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from typing import Annotated
 
 import typer
@@ -74,13 +76,24 @@ def page(
     settings = find_config(config, app)
     status = fetch_status(settings)
 
-    def start(grpc_address: str, url: str) -> None:
-        watch(settings, status, grpc_address)
+    @asynccontextmanager
+    async def watching(grpc_address: str, url: str) -> AsyncIterator[None]:
+        client = watch(settings, status, grpc_address)
         print(f"The live page of app {status.app!r} is at {url}. Ctrl-C stops it.", flush=True)
+        yield
+        await asyncio.to_thread(client.close)
 
     structlog.configure(wrapper_class=structlog.make_filtering_bound_logger(logging.WARNING))
-    options = Options(("127.0.0.1", 0), ("127.0.0.1", port), SecurityConfig(), False, 1, _MAX_RATE, http_flag="--port")
-    asyncio.run(serve(options, start))
+    options = Options(
+        listen=("127.0.0.1", 0),
+        http=("127.0.0.1", port),
+        security=SecurityConfig(),
+        allow_unauthenticated=False,
+        max_apps=1,
+        max_rate=_MAX_RATE,
+        http_flag="--port",
+    )
+    asyncio.run(serve(options, watching))
 
 
 def _host_port(flag: str, text: str) -> tuple[str, int]:

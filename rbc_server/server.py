@@ -36,6 +36,8 @@ _GRPC_OPTIONS = [
     ("grpc.keepalive_time_ms", 6 * protocol.KEEPALIVE_MS),
 ]
 
+WhileListening = Callable[[str, str], contextlib.AbstractAsyncContextManager[None]]
+
 _log = structlog.get_logger()
 
 
@@ -56,8 +58,8 @@ class _WebServer(uvicorn.Server):
         yield
 
 
-async def serve(options: Options, on_listening: Callable[[str, str], None] | None = None) -> None:
-    """`on_listening` is told the gRPC address and the page's URL, in place of the log."""
+async def serve(options: Options, while_listening: WhileListening | None = None) -> None:
+    """`while_listening` is given the gRPC address and the page's URL, in place of the log."""
     if options.security.ca_file is not None and options.security.cert_file is None:
         raise ConfigError("--ca-file turns on mutual TLS, so the server needs --cert-file and --key-file as well")
     credentials = read_credentials(options.security)
@@ -81,18 +83,20 @@ async def serve(options: Options, on_listening: Callable[[str, str], None] | Non
         tasks.create_task(web.serve([http_socket]))
         chores = [tasks.create_task(_repeat(registry, period_s, chore)) for period_s, chore in _CHORES]
         scheme = "http" if credentials.cert_pem is None else "https"
-        (on_listening or _log_listening)(grpc_address, f"{scheme}://{_address(http_socket)}/")
-        # Or every full collection would walk the libraries' objects too, and hold up all calls meanwhile.
-        gc.freeze()
-        await stopping.wait()
+        async with (while_listening or _log_listening)(grpc_address, f"{scheme}://{_address(http_socket)}/"):
+            # Or every full collection would walk the libraries' objects too, and hold up all calls meanwhile.
+            gc.freeze()
+            await stopping.wait()
         web.should_exit = True
         for task in chores:
             task.cancel()
     _log.info("stopped")
 
 
-def _log_listening(grpc_address: str, page: str) -> None:
+@contextlib.asynccontextmanager
+async def _log_listening(grpc_address: str, page: str) -> AsyncIterator[None]:
     _log.info("listening", grpc=grpc_address, page=page)
+    yield
 
 
 def _bind(flag: str, address: tuple[str, int], guarded: bool) -> socket.socket:

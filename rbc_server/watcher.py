@@ -19,7 +19,7 @@ from robinhood._wire.status import Status
 _PERIOD_S, _CONNECTION_S = 0.5, 86_400.0
 
 
-def watch(config: Config, status: Status, grpc_address: str) -> None:
+def watch(config: Config, status: Status, grpc_address: str) -> RbcClient:
     """Start threads that follow the controller, and any that takes its place, until the process ends."""
     terms = replace(
         config,
@@ -34,6 +34,7 @@ def watch(config: Config, status: Status, grpc_address: str) -> None:
     client = RbcClient(terms, folder_id(config))
     start_daemon("robinhood-reports", lambda: _pass_reports(config, client))
     start_daemon("robinhood-rounds", lambda: _pass_rounds(config, client, status))
+    return client
 
 
 def _pass_reports(config: Config, client: RbcClient) -> None:

@@ -5,11 +5,12 @@ import json
 import random
 from pathlib import Path
 
-MEMORY_MB = 8
+MEMORY_MB = 4
 WORKERS, THREADS = 2, 4
 
-PAGES, PAGE_ZIPF, PAGES_PER_S = 20_000, 0.7, 34
-TERMS, TERM_ZIPF, SEARCHES_PER_S = 200, 0.9, 6
+PAGES, PAGE_ZIPF, PAGES_PER_S = 20_000, 0.7, 36
+# Every title has one of the terms, and visitors search for some of those.
+TERMS, SEARCHED_TERMS, TERM_ZIPF, SEARCHES_PER_S = 200, 80, 0.7, 4
 
 # The warm-up is not scored, and has more traffic, to stand for a longer one.
 WARMUP_S, WARMUP_FACTOR, CALM_S, SPIKE_S = 100, 1.5, 50, 50
@@ -33,7 +34,7 @@ def write_stream(folder: Path, name: str, seed: int) -> tuple[Path, Path]:
     """A scenario and a trace for Locust: of "pages" or of "searches"."""
     keys, zipf, rate_per_s = {
         "pages": (list(map(slug, range(PAGES))), PAGE_ZIPF, PAGES_PER_S),
-        "searches": (words(TERMS, 0), TERM_ZIPF, SEARCHES_PER_S),
+        "searches": (words(TERMS, 0)[:SEARCHED_TERMS], TERM_ZIPF, SEARCHES_PER_S),
     }[name]
     weights = [rank**-zipf for rank in range(1, len(keys) + 1)]
     drawn = random.Random(f"{name} {seed}").choices(keys, weights, k=2 * rate_per_s * DURATION_S)

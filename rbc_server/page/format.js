@@ -29,5 +29,5 @@ export function colour(name) {
 }
 
 export function label(name) {
-  return h("div", { class: "clip", title: name }, h("span", { class: "swatch", style: `background: ${colour(name)}` }), name);
+  return h("div", { class: "name", title: name }, h("span", { class: "swatch", style: `background: ${colour(name)}` }), name);
 }

@@ -31,7 +31,7 @@ function tile(title, figure, note, tone = "") {
     "div",
     { class: "tile" },
     h("div", { class: "soft" }, title),
-    h("div", { class: `figure clip ${tone}`, title: figure }, figure),
+    h("div", { class: `figure ${figure.length > 12 ? "long name" : "clip"} ${tone}`, title: figure }, figure),
     h("div", { class: `small ${tone || "soft"}` }, note),
   );
 }

@@ -14,12 +14,11 @@ from robinhood._units import format_size, parse_duration, parse_share
 
 def controller(config: ConfigFile = DEFAULT_CONFIG) -> None:
     """Run this app server's cache partitions, and move memory between them."""
-    from robinhood._config import load_config
     from robinhood._control.logs import configure_service_logging
     from robinhood._control.standalone import service
 
     configure_service_logging()
-    settings = load_config(config)
+    settings = find_config(config, None)
     try:
         service.run(settings)
     except ConfigError as error:
@@ -71,7 +70,7 @@ def remove(config: ConfigFile = DEFAULT_CONFIG, app: App = None) -> None:
 
     settings = find_config(config, app)
     if settings.store != "shm":
-        raise ConfigError(f'{config}: only store = "shm" has a pool to remove, and this is store = "{settings.store}"')
+        raise ConfigError(f'only store = "shm" has a pool to remove, and this is store = "{settings.store}"')
     if (size_bytes := remove_pool(settings)) is None:
         print(f"App {settings.app!r} has no pool at {layout.runtime_dir(settings)}.")
     else:

@@ -13,7 +13,8 @@ from robinhood._errors import ConfigError
 if TYPE_CHECKING:
     from robinhood._config import Config
 
-ConfigFile = Annotated[Path, typer.Option(metavar="FILE", help="The configuration that the application uses.")]
+_FILE_HELP = "The configuration that the application uses. If robinhood.toml is missing, Django's settings."
+ConfigFile = Annotated[Path, typer.Option(metavar="FILE", help=_FILE_HELP)]
 App = Annotated[
     str | None, typer.Option(metavar="NAME", help='In place of a file: the app of a cache with store = "shm".')
 ]

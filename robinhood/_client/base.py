@@ -29,6 +29,7 @@ class Timed(Wait):
     def __exit__(self, *_: object) -> None:
         super().__exit__()
         self._state.counters.count_load(self.end_s - self.start_s)
+        self._state.note_wait(self.start_s)
 
     async def __aenter__(self) -> None:
         self.__enter__()

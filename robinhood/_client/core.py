@@ -20,7 +20,7 @@ from robinhood._config import Config
 from robinhood._config.names import MAX_BACKENDS, parse_name
 from robinhood._control.connect import open_link
 from robinhood._control.link import Link
-from robinhood._discovery import observers
+from robinhood._discovery import hooks, observers
 from robinhood._errors import ConfigError, nearest
 from robinhood._interruptions import raise_if_interruption
 from robinhood._native import getpid
@@ -56,6 +56,7 @@ class Core:
             self._add_backend(name)
         if config.discovers:
             observers.add(self.context.recorder)
+            hooks.install()
 
     def backend(self, name: str, on_loop: bool) -> BackendState:
         backend = self._backend(name)

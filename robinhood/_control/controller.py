@@ -22,7 +22,7 @@ from robinhood._allocation.policies import POLICIES
 from robinhood._allocation.policies.base import Decision, PartitionState, Round
 from robinhood._allocation.shadow import ShadowQueues
 from robinhood._config import Config, layout
-from robinhood._config.names import MAX_BACKENDS
+from robinhood._config.names import DEFAULT_BACKEND, MAX_BACKENDS
 from robinhood._control.budget import Bounds
 from robinhood._control.local_counts import LocalCounts
 from robinhood._wire.reports import REPORT_BYTES, Advice, Counts, Traffic, WorkerReport
@@ -148,8 +148,10 @@ class Controller:
     def run_round(self) -> None:
         counts, counts_from, local = self._count()
         allotments = self._memory.allotments()
+        is_pooled = self.config.store == "shm"
+        steering = _with_homeless(counts, allotments) if self.config.discovers and not is_pooled else counts
         state = Round(
-            partitions=[_partition(name, allotment, counts, local) for name, allotment in allotments.items()],
+            partitions=[_partition(name, allotment, steering, local) for name, allotment in allotments.items()],
             interval_s=self.config.interval_s,
             requests=counts.requests,
             window_s=counts.window_s,
@@ -295,6 +297,13 @@ def _partition(name: str, allotment: Allotment, counts: Counts, local: Mapping[s
         local=_sum_traffic([local.get(backend) for backend in allotment.backends]),
         fleet=_sum_traffic([counts.traffic.get(backend) for backend in allotment.backends]),
     )
+
+
+def _with_homeless(counts: Counts, allotments: Mapping[str, Allotment]) -> Counts:
+    """Outside a pool, the entries of discovered backends are in the default backend's partition."""
+    homes = _homes(allotments).keys() - {DEFAULT_BACKEND}
+    homeless = sum(count for backend, count in counts.blocking.items() if backend not in homes)
+    return replace(counts, blocking=counts.blocking | {DEFAULT_BACKEND: homeless})
 
 
 def _homes(allotments: Mapping[str, Allotment]) -> dict[str, tuple[str, float]]:

@@ -1,4 +1,4 @@
-"""Sets each library's hook once the application has imported that library. We import none ourselves."""
+"""Sets each library's hook once the application has imported that library."""
 
 import sys
 from importlib import import_module
@@ -34,7 +34,7 @@ def install() -> None:
         # Whichever thread takes it out installs it.
         if is_ready and (ours := _waiting.pop(library, None)):
             try:
-                if import_module(f"robinhood._discovery.libraries.{ours}").install() is False:
+                if not import_module(f"robinhood._discovery.libraries.{ours}").install():
                     _waiting[library] = ours
             except Exception as error:
                 raise_if_interruption(error)

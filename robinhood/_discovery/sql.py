@@ -1,43 +1,52 @@
-"""The table that a SQL statement is about. It is never taken from a literal or a comment."""
+"""The tables that a SQL statement is about. They are never taken from a literal or a comment."""
 
 import re
-from functools import lru_cache
 
-# Only so much of a statement is read, and only short ones are remembered.
-_MAX_CHARS, _MAX_REMEMBERED_CHARS = 20_000, 4000
+# Only so much of a statement is read.
+_MAX_CHARS, _MAX_REMEMBERED = 20_000, 4096
 
 _NAME = r"""(?: "\w+" | `\w+` | \[\w+\] | [^\W\d]\w* )"""
 _TABLE = re.compile(rf"\s+ (?: (?:ONLY|IGNORE) \s+ )? (?: {_NAME} \. )* ({_NAME}) (?= [\s,;()] | $ )", re.I | re.X)
 # What dialects disagree on, such as a backslash, is `unsure` and ends the search: it might hide the start of a literal.
 _TOKEN = re.compile(
-    r"""(?: [^'"`()\\$\#/\-FIUDfiud]++ | "[^"\\]*+" | `[^`]*+` | '[^'\\]*+' | --[^\n]*+ | /\*(?:(?!/\*).)*?\*/
-          | \$\d | /(?!\*) | - | DISTINCT\s+FROM\b | \B[FIUD] | (?!(?:FROM|INTO|UPDATE)\b)[FIUD] )*+
-        (?: (?P<open>\() | (?P<close>\)) | (?P<keyword>FROM|INTO|UPDATE) | (?P<unsure>.) )""",
+    r"""(?: [^'"`()\\$\#/\-\w]++ | "[^"\\]*+" | `[^`]*+` | (?<!q)'[^'\\]*+' | --[^\n]*+ | /\*(?:(?!/\*).)*?\*/
+          | \$\d | /(?!\*) | - | DISTINCT\s+FROM\b | (?:FOR|KEY|DO)\s+UPDATE\b | (?!(?:FROM|INTO|JOIN|UPDATE)\b)\w++ )*+
+        (?: (?P<open>\() | (?P<close>\)) | (?P<keyword>FROM|INTO|JOIN|UPDATE) | (?P<unsure>.) )""",
     re.I | re.X | re.S,
 )
+_has_tables = re.compile(
+    r"(?:[\s(]++|--[^\n]*+|/\*.*?\*/)*+(?:SELECT|WITH|INSERT|UPDATE|DELETE|REPLACE|MERGE)\b", re.I | re.S
+).match
 _starts_query = re.compile(r"\s*(?:SELECT|WITH)\b", re.I).match
 # Shards and temporary tables would be without number.
 _numbers = re.compile(r"\d{2,}")
 
+# By the statements' hashes, so that their values are not kept.
+_remembered: dict[int, str | None] = {}
+
 
 def table_of(statement: object) -> str | None:
+    """The first table, and after a `+` the last other one: a join or a subquery costs more than its first table."""
     if not isinstance(statement, str):
         return None
-    return _remembered(statement) if len(statement) <= _MAX_REMEMBERED_CHARS else _find(statement)
+    key = hash(statement := statement[:_MAX_CHARS])
+    if (found := _remembered.get(key, "")) == "":
+        if len(_remembered) >= _MAX_REMEMBERED:
+            _remembered.clear()
+        tables = list(dict.fromkeys(_tables(statement))) if _has_tables(statement) else []
+        found = _remembered[key] = "+".join(tables[:1] + tables[1:][-1:]) or None
+    return found
 
 
-def _find(statement: str) -> str | None:
-    """The first table that is read or written. `FROM` inside a function's parentheses names none."""
-    at, in_query = 0, [True]
-    while (token := _TOKEN.match(statement, at, _MAX_CHARS)) and token.lastgroup != "unsure":
+def _tables(statement: str) -> list[str]:
+    """`FROM` inside a function's parentheses names none."""
+    at, in_query, tables = 0, [True], []
+    while (token := _TOKEN.match(statement, at)) and token.lastgroup != "unsure":
         at = token.end()
         if token.lastgroup == "open":
             in_query.append(bool(_starts_query(statement, at)))
         elif token.lastgroup == "close" and len(in_query) > 1:
             in_query.pop()
         elif token.lastgroup == "keyword" and in_query[-1] and (table := _TABLE.match(statement, at)):
-            return _numbers.sub("#", table[1].strip('"`[]').lower())
-    return None
-
-
-_remembered = lru_cache(maxsize=512)(_find)
+            tables.append(_numbers.sub("#", table[1].strip('"`[]').lower()))
+    return tables

@@ -1,5 +1,6 @@
 """Opening the cache that a framework's settings describe."""
 
+import logging
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -9,6 +10,8 @@ from msgspec.structs import replace
 from robinhood import Cache, ConfigError
 from robinhood._config import Config, build_config, load_config
 from robinhood._config.load import default_runtime_dir
+
+_log = logging.getLogger("robinhood.client")
 
 
 class SharedCache:
@@ -28,7 +31,7 @@ _shared: dict[tuple[str, str], SharedCache] = {}
 
 def shared_cache(file: str | os.PathLike[str] | None, settings: Mapping[str, Any], file_key: str) -> SharedCache:
     """`file_key` is what the framework calls the setting that names the file."""
-    key = os.fspath(file or ""), repr(sorted(settings.items()))
+    key = os.fspath(file or ""), _identity(settings)
     return _shared.get(key) or _shared.setdefault(key, SharedCache(_config_of(file, settings, file_key)))
 
 
@@ -43,4 +46,18 @@ def _config_of(file: str | os.PathLike[str] | None, settings: Mapping[str, Any],
     if config.store != "memory" or config.runtime_dir:
         return config
     # So that `robinhood status` finds the workers.
-    return replace(config, runtime_dir=default_runtime_dir(repr((os.getcwd(), sorted(settings.items())))))
+    project = os.environ.get("DJANGO_SETTINGS_MODULE", "")
+    return replace(config, runtime_dir=default_runtime_dir(project + _identity(settings)))
+
+
+def _identity(settings: Mapping[str, Any]) -> str:
+    return repr(sorted((key, _identity(v) if isinstance(v, Mapping) else repr(v)) for key, v in settings.items()))
+
+
+def warn_of_fleet(cache: Cache, library: str) -> None:
+    if cache._core.config.invalidation.redis:
+        _log.warning(
+            "%s stores values that differ on every app server, so with invalidation.redis each drops the others' "
+            "copies and few reads hit",
+            library,
+        )

@@ -1,5 +1,6 @@
 """Celery's tasks as requests."""
 
+from collections.abc import Collection
 from typing import Any
 
 from celery import signals
@@ -9,14 +10,14 @@ from robinhood import AsyncCache, Cache, Request
 __all__ = ["instrument"]
 
 
-def instrument(cache: Cache | AsyncCache) -> None:
-    """Report each task that this process runs as a request, named after the task."""
+def instrument(cache: Cache | AsyncCache, *, skip: Collection[str] = ()) -> None:
+    """Report each task that this process runs as a request, named after the task, unless that name is in `skip`."""
     # A task that is retried eagerly runs inside itself, under the same id.
     running: dict[str, list[Request]] = {}
 
     def start(task_id: str, task: Any, **_: object) -> None:
-        request = cache.request(task.name).__enter__()
-        running.setdefault(task_id, []).append(request)
+        if task.name not in skip:
+            running.setdefault(task_id, []).append(cache.request(task.name).__enter__())
 
     def end(task_id: str, state: str | None = None, **_: object) -> None:
         if not (requests := running.get(task_id)):

@@ -9,7 +9,7 @@ from dogpile.cache.api import NO_VALUE, CacheBackend
 
 from robinhood._config import Config
 from robinhood._config.names import DEFAULT_BACKEND
-from robinhood.integrations._opening import shared_cache
+from robinhood.integrations._opening import shared_cache, warn_of_fleet
 
 __all__ = ["RobinHoodBackend"]
 
@@ -23,32 +23,50 @@ class RobinHoodBackend(CacheBackend):
     """
 
     def __init__(self, arguments: Mapping[str, Any]) -> None:
-        options = {key.lower(): value for key, value in arguments.items()}
+        options = _nested(arguments)
         backend, file = options.pop("backend", DEFAULT_BACKEND), options.pop("config", None)
+        # Regions that were kept apart by their databases stay apart.
+        self._prefix = "".join(f"{value}/" for key in ("key_prefix", "db") if (value := options.pop(key, None)))
         # dogpile.cache's backends pass over arguments that are not theirs, such as those of the backend before this.
-        if foreign := [
-            key for key in options if not get_close_matches(key, Config.__struct_encode_fields__, cutoff=0.8)
-        ]:
+        known = Config.__struct_encode_fields__
+        if foreign := [key for key in options if not get_close_matches(key, known, cutoff=0.8)]:
             _log.warning("these arguments are not RobinHood's settings, and are ignored: %s", ", ".join(foreign))
         settings = {key: value for key, value in options.items() if key not in foreign}
         self.cache = shared_cache(file, settings, '"config" in arguments').open()
         self._backend = self.cache.backend(backend)
+        warn_of_fleet(self.cache, "dogpile.cache")
 
     def get(self, key: str) -> Any:
-        return self._backend.get(key, default=NO_VALUE)
+        return self._backend.get(self._name(key), default=NO_VALUE)
 
     def get_multi(self, keys: Iterable[str]) -> list[Any]:
-        found: dict[str, Any] = self._backend.get_many(keys := list(keys))
-        return [found.get(key, NO_VALUE) for key in keys]
+        names = list(map(self._name, keys))
+        found: dict[object, Any] = self._backend.get_many(names)
+        return [found.get(name, NO_VALUE) for name in names]
 
     def set(self, key: str, value: Any) -> None:
-        self._backend.set(key, value)
+        self._backend.set(self._name(key), value)
 
     def set_multi(self, mapping: Mapping[str, Any]) -> None:
-        self._backend.set_many(mapping)
+        self._backend.set_many({self._name(key): value for key, value in mapping.items()})
 
     def delete(self, key: str) -> None:
-        self._backend.delete(key)
+        self._backend.delete(self._name(key))
 
     def delete_multi(self, keys: Iterable[str]) -> None:
-        self._backend.delete_many(keys)
+        self._backend.delete_many(map(self._name, keys))
+
+    def _name(self, key: str) -> object:
+        return (self._prefix, key) if self._prefix else key
+
+
+def _nested(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """An ini file gives a table's keys with dots."""
+    options: dict[str, Any] = {}
+    for dotted, value in arguments.items():
+        first, *inner = dotted.split(".")
+        table, key = options, first.lower()
+        for part in inner:
+            table, key = table.setdefault(key, {}), part
+        table[key] = dict(value) if isinstance(value, Mapping) else value
+    return options

@@ -9,7 +9,7 @@ from flask_caching.backends.base import BaseCache
 
 from robinhood import Cache
 from robinhood._config.names import DEFAULT_BACKEND
-from robinhood.integrations._opening import shared_cache
+from robinhood.integrations._opening import shared_cache, warn_of_fleet
 from robinhood.integrations.wsgi import RobinHoodMiddleware
 
 __all__ = ["RobinHoodCache"]
@@ -32,7 +32,10 @@ class RobinHoodCache(BaseCache):
         cache = shared_cache(file, options, '"config" in CACHE_OPTIONS').open()
         # A request that passes through two of these is counted once.
         app.wsgi_app = RobinHoodMiddleware(app.wsgi_app, cache)  # type: ignore[method-assign]
-        return cls(cache, backend, key_prefix=config.get("CACHE_KEY_PREFIX") or "", **base)
+        warn_of_fleet(cache, "Flask-Caching's memoize")
+        # Caches that were kept apart by their Redis databases stay apart.
+        database = f"{config['CACHE_REDIS_DB']}/" if config.get("CACHE_REDIS_DB") else ""
+        return cls(cache, backend, key_prefix=database + (config.get("CACHE_KEY_PREFIX") or ""), **base)
 
     def get(self, key: str) -> Any:
         return self._backend.get(self._name(key))
@@ -83,4 +86,6 @@ class RobinHoodCache(BaseCache):
         return f"{self._prefix}{key}"
 
     def _ttl(self, timeout: Any) -> float:
-        return self._normalize_timeout(timeout) or math.inf
+        """As on Redis, both 0 and -1 mean for ever."""
+        seconds = self._normalize_timeout(timeout)
+        return math.inf if seconds in (0, -1) else seconds

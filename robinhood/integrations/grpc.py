@@ -5,6 +5,7 @@ A call with one response is timed until its handler returns. Streams of response
 
 import inspect
 from collections.abc import Awaitable, Callable
+from functools import update_wrapper
 from typing import Any
 
 import grpc
@@ -48,5 +49,6 @@ def _reported(cache: Cache | AsyncCache, handler: Any, method: str) -> Any:
             return await handle(request, context)
 
     make = grpc.stream_unary_rpc_method_handler if handler.request_streaming else grpc.unary_unary_rpc_method_handler
-    wrapper = awaited if inspect.iscoroutinefunction(handle) else blocking
+    # gRPC reads attributes of a handler, such as its own thread pool.
+    wrapper = update_wrapper(awaited if inspect.iscoroutinefunction(handle) else blocking, handle)
     return make(wrapper, handler.request_deserializer, handler.response_serializer)

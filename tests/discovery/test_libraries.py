@@ -5,6 +5,7 @@ import http.server
 import subprocess
 import sys
 import threading
+from unittest import mock
 
 import aiohttp
 import httpx
@@ -19,6 +20,7 @@ from sqlalchemy.ext.asyncio import create_async_engine
 
 from robinhood import Cache
 from robinhood._discovery import names, observers
+from robinhood._discovery.methods import time_method
 from robinhood.integrations.opentelemetry import discover_from
 from tests.support import servers
 
@@ -168,3 +170,13 @@ print([wait.backend for wait in request._waits])
 """
     printed = subprocess.check_output([sys.executable, "-c", program], text=True)
     assert printed == "[]\n['db:default/sqlite_master', 'service:ldap']\n"
+
+
+def test_a_hook_waits_until_a_mock_has_gone():
+    class Client:
+        def send(self):
+            return "real"
+
+    with mock.patch.object(Client, "send", side_effect=lambda: "mocked"):
+        assert (time_method(Client, "send", print), Client().send()) == (False, "mocked")
+    assert (time_method(Client, "send", lambda *_: None), Client().send()) == (True, "real")

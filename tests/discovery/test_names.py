@@ -17,10 +17,10 @@ def no_names_yet(monkeypatch):
     ("statement", "table"),
     [
         ('SELECT "a"."id", "a"."from" FROM "shop_order" WHERE "a"."id" = %s', "shop_order"),
-        ("select valid_from, fromage from `shop`.`Orders` o join users u", "orders"),
+        ("select valid_from, fromage from `shop`.`Orders` o join users u join carts", "orders+carts"),
         ("SELECT EXTRACT(year FROM born), (SELECT 1), a IS DISTINCT FROM b FROM people", "people"),
         ("SELECT COUNT(*) FROM (SELECT id FROM [dbo].[items]) AS sub", "items"),
-        ("WITH t AS (SELECT * FROM events_2026_01) SELECT * FROM t", "events_#_#"),
+        ("WITH t AS (SELECT * FROM events_2026_01) SELECT * FROM t", "events_#_#+t"),
         ("/* from a comment */ -- from another\nINSERT INTO log(a) VALUES (1)", "log"),
         ("UPDATE ONLY stock SET n = $1", "stock"),
         ("DELETE FROM carts;", "carts"),
@@ -32,13 +32,17 @@ def no_names_yet(monkeypatch):
         ("SELECT /* /* */ from Alice */ 1", None),
         ("SELECT * FROM 'Alice.csv'", None),
         ("SELECT 1", None),
+        ("SELECT q'[it's from alice today]' FROM dual", None),
+        ("REVOKE ALL ON t FROM alice", None),
+        ("SELECT * FROM a WHERE id IN (SELECT id FROM b) FOR UPDATE NOWAIT", "a+b"),
+        ("INSERT INTO a VALUES (1) ON DUPLICATE KEY UPDATE x = 1", "a"),
         (b"SELECT * FROM bytes", None),
         ("SELECT " + "/*" * 100_000, None),
         ("SELECT " + "(" * 100_000, None),
     ],
     ids=lambda value: repr(value)[:40],
 )
-def test_a_statement_names_its_first_table(statement, table):
+def test_a_statement_names_its_tables(statement, table):
     assert table_of(statement) == table
 
 

@@ -26,7 +26,7 @@ def test_the_api_behaves_as_on_the_simple_cache(site):
             (cache.set("a", None), cache.has("a"), cache.has("b"), cache.add("a", 1), cache.add("b", 2)),
             (cache.set_many({"c": 3, "d": 4}, timeout=0), cache.get_many("c", "x", "d"), cache.get_dict("b", "x")),
             (cache.cache.inc("n"), cache.cache.inc("n", 5), cache.cache.dec("m"), cache.delete("n"), cache.delete("n")),
-            (cache.delete_many("c", "d"), cache.get("c"), cache.set("b", 1, timeout=-1), cache.get("b")),
+            (cache.delete_many("c", "d"), cache.get("c"), cache.set("b", 1, timeout=-5), cache.get("b")),
             (cache.clear(), cache.has("a")),
         ]
 

@@ -6,6 +6,8 @@ pool can put them into another partition; on the other stores, a discovered name
 
 from collections.abc import Iterable
 
+from msgspec import Struct
+
 from robinhood._client.backend.context import Context
 from robinhood._client.backend.directory import Directory
 from robinhood._client.reporting.counters import Counters
@@ -15,6 +17,14 @@ from robinhood._stores.shm.segments import BOOKKEEPING
 from robinhood._stores.shm.store import owner_id
 
 
+class Place(Struct, frozen=True):
+    """Who is blamed for a fill, where it is counted, and who owns its entries' memory."""
+
+    backend: str
+    counters: Counters
+    owner: int
+
+
 class Discovered:
     def __init__(self, context: Context, directory: Directory | None) -> None:
         self._config, self._recorder = context.config, context.recorder
@@ -22,12 +32,19 @@ class Discovered:
         self._own_partition = layout.partition_name(self._config, DEFAULT_BACKEND)
         self._own_id, self._directory = owner_id(self._own_partition), directory
 
-    def place(self, backend: str) -> tuple[Counters, int]:
-        """Where to count a fill that waited for `backend`, and the owner of its entries' memory."""
+    def place(self, backend: str) -> Place:
+        """For the entries of a fill that waited for `backend`."""
         partition = layout.partition_name(self._config, backend)
-        if self._directory is None or partition == self._own_partition or not self._directory.enter(partition):
-            return self._own_counters, self._own_id
-        return self._recorder.add_backend(partition), owner_id(partition)
+        name = backend if self._recorder.can_blame(backend) else DEFAULT_BACKEND
+        if self._directory is None or partition == self._own_partition:
+            return Place(name, self._own_counters, self._own_id)
+        if not self._directory.enter(partition):
+            return Place(DEFAULT_BACKEND, self._own_counters, self._own_id)
+        return Place(name, self._recorder.add_backend(partition), owner_id(partition))
+
+    def nowhere(self, backend: str) -> Place:
+        """For a load that stores nothing, and so earns no partition."""
+        return Place(backend if self._recorder.can_blame(backend) else DEFAULT_BACKEND, self._own_counters, 0)
 
     def owner_of(self, name: bytes) -> int:
         """An entry that is changed without a fill stays where it is."""

@@ -119,7 +119,8 @@ class BackendState:
         # A pool takes deletes while it takes no leases, and a load that has none would not notice them.
         self.shares_unleased = context.config.store != "shm"
         self._skimmer: Skimmer | None = None
-        is_unnamed = name == DEFAULT_BACKEND and context.config.discovers
+        self._discovers = context.config.discovers
+        is_unnamed = name == DEFAULT_BACKEND and self._discovers
         self.discovered = Discovered(context, partitions.directory()) if is_unnamed else None
         # Loads that hold no lease, by name.
         self.unleased: dict[bytes, Flight] = {}
@@ -228,13 +229,20 @@ class BackendState:
             return 0
         name, counters, owner = self.name, self.counters, 0
         if discovered is not None:
-            name = fill.backend if recorder.can_blame(fill.backend) else name
-            counters, owner = discovered.place(fill.backend)
+            place = discovered.place(fill.backend)
+            name, counters, owner = place.backend, place.counters, place.owner
             discovered.move_misses(fill.keys, counters)
+        elif not sees_calls:
+            self.note_wait(fill.start_s)
         if fill.is_load:
             counters.count_load(fill.end_s - fill.start_s)
         record_fill(Wait(recorder.scope, name, names), fill.start_s, fill.end_s, sees_calls or discovered is not None)
         return owner
+
+    def note_wait(self, start_s: float) -> None:
+        """For a named backend, whose wait has just ended: it may be inside a fill of the default one."""
+        if self._discovers:
+            self.recorder.fills.note_call(self.name, start_s, perf_counter())
 
     def present_owner(self, name: bytes) -> int:
         return 0 if self.discovered is None else self.discovered.owner_of(name)

@@ -112,14 +112,8 @@ class Load:
         lease = self.flight.lease(old.lease.token if old and old.lease else None)
         self._held[name] = lease, entry
         data = backend.codec.encode(name, replace(entry, lease=lease))
-        return Write(
-            name,
-            data,
-            LEASE_KEPT_S + backend.stale_s,
-            present,
-            entry.payload is None,
-            owner=backend.present_owner(name),
-        )
+        owner = 0 if entry.payload is None else backend.present_owner(name)
+        return Write(name, data, LEASE_KEPT_S + backend.stale_s, present, entry.payload is None, owner=owner)
 
     async def _call(self, keys: dict[bytes, Any]) -> tuple[dict[bytes, Any], Exception | None]:
         backend, query, tracer = self._backend, self._query, self._backend.recorder.tracer
@@ -127,21 +121,24 @@ class Load:
         argument = query._argument if query._keys is ONE else list(keys.values())
         outer = leading.get()
         leading.set((*outer, self.flight))
-        start_s, trail = perf_counter(), None
+        start_s, trail, is_loaded = perf_counter(), None, False
         try:
             with (
                 nullcontext(None) if tracer is None else tracer.load(backend.name, len(keys)) as note_error,
                 nullcontext(None) if backend.discovered is None else backend.recorder.fills.loading() as trail,
             ):
                 loaded, error = await backend.runtime.call(query._load, argument)
+                is_loaded = error is None
                 if error is not None and note_error is not None:
                     note_error(error)
         finally:
             leading.set(outer)
             duration_s, counters = perf_counter() - start_s, backend.counters
             if backend.discovered is not None and trail is not None:
-                self._lookup.filled_by, counters.last_load_s = trail.backend() or CPU, duration_s
-                counters, self._owner = backend.discovered.place(self._lookup.filled_by)
+                find = backend.discovered.place if is_loaded and self._held else backend.discovered.nowhere
+                self._lookup.place = place = find(trail.backend() or CPU)
+                counters.last_load_s = duration_s
+                counters, self._owner = place.counters, place.owner
             counters.count_load(duration_s)
         if error is not None or query._keys is ONE:
             return dict.fromkeys(keys, loaded), error

@@ -4,6 +4,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
+from robinhood._client.backend.discovered import Place
 from robinhood._client.backend.flights import is_live
 from robinhood._client.backend.hot_keys import reserve_for_others
 from robinhood._client.backend.state import Query
@@ -31,8 +32,8 @@ class Lookup:
         self.due: list[bytes] = []
         self.sizes_bytes: dict[bytes, int] = {}
         self.error: Exception | None = None
-        # The backend that its loader was discovered to wait for.
-        self.filled_by: str | None = None
+        # That of the backend that its loader was discovered to wait for.
+        self.place: Place | None = None
         # Whether what the loader returns is for this caller alone, and is neither stored nor shared.
         self.private = not query._ttl_s
 

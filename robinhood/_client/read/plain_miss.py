@@ -52,6 +52,7 @@ def load_plainly(query: Query[None, Any], found: Found) -> Any:
         finally:
             leading.set(outer)
             backend.counters.count_load(perf_counter() - start_s)
+            backend.note_wait(start_s)
         payload = None if uncommitted(start_s) else backend.serialize(value)
         flight.results = {name: payload}
         if payload := backend.storable(payload):

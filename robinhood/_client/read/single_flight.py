@@ -33,9 +33,11 @@ async def complete(lookup: Lookup) -> None:
             await backend.runtime.protect(rounds.run(), rounds.leave)
         if (discovered := backend.discovered) is not None:
             # A caller that has waited for another's load goes by where that put the entry.
-            name = lookup.filled_by or discovered.backend_of(misses[0])
-            wait.backend = name if backend.recorder.can_blame(name) else backend.name
-            discovered.move_misses(len(misses), discovered.place(name)[0])
+            place = lookup.place or discovered.place(discovered.backend_of(misses[0]))
+            wait.backend = place.backend
+            discovered.move_misses(len(misses), place.counters)
+        else:
+            backend.note_wait(wait.start_s)
     elif misses:
         backend.recorder.fills.note_misses(misses)
     if backend.recorder.key_rate:

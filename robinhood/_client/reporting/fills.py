@@ -10,13 +10,11 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from itertools import takewhile
 from threading import get_ident
 from time import perf_counter
 
 from msgspec import Struct
 
-from robinhood._allocation.blame import blame
 from robinhood._client.reporting.requests import Request, Scopes
 
 # The backend of a fill that made no call.
@@ -24,7 +22,7 @@ CPU = "cpu"
 
 # A `set` this soon after a miss on its key is taken to end a fill.
 MAX_FILL_S = 60.0
-_MAX_MISSES, _MAX_CALLS, _MAX_DEPTH = 10_000, 500, 8
+_MAX_MISSES, _MAX_CALLS, _MAX_DEPTH = 10_000, 2000, 8
 
 
 class _Misses(Struct):
@@ -55,8 +53,13 @@ class Trail:
         self.calls: deque[tuple[str, float, float]] = deque(maxlen=_MAX_CALLS)
 
     def backend(self, since_s: float = 0.0) -> str | None:
-        recent = takewhile(lambda call: call[2] >= since_s, reversed(self.calls.copy()))
-        return blame([call for call in recent if call[1] >= since_s])
+        spent_s: dict[str, float] = {}
+        for backend, start_s, end_s in reversed(self.calls.copy()):
+            if end_s < since_s:
+                break
+            if start_s >= since_s:
+                spent_s[backend] = spent_s.get(backend, 0.0) + end_s - start_s
+        return max(spent_s, key=spent_s.__getitem__, default=None)
 
 
 class Fills:
@@ -70,14 +73,18 @@ class Fills:
             for outer in trail.chain:
                 outer.calls.append(call)
 
-    def note_misses(self, names: Iterable[bytes]) -> None:
+    def branch(self) -> Trail:
+        """This thread's or task's own trail."""
         (request, trail), strand = self._current(), _strand()
         if trail is None and request is not None:
             # The `set` may come from a context that never sees this one's trail.
             trail = request._trail = Trail(None, request, 0)
         if trail is None or trail.strand != strand:
             self.trails.set(trail := Trail(trail, request, strand))
-        misses = dict.fromkeys(names, _Misses(perf_counter()))
+        return trail
+
+    def note_misses(self, names: Iterable[bytes]) -> None:
+        trail, misses = self.branch(), dict.fromkeys(names, _Misses(perf_counter()))
         for each in (trail, *trail.chain):
             if len(each.misses) > _MAX_MISSES:
                 each.misses.clear()

@@ -13,7 +13,7 @@ from typing import Protocol
 from robinhood import _clock
 from robinhood._client.reporting.counters import Counters
 from robinhood._client.reporting.fills import Fills
-from robinhood._client.reporting.requests import Call, Request, Scopes, blamed
+from robinhood._client.reporting.requests import MAX_QUERIES, Call, Request, Scopes, blamed
 from robinhood._client.reporting.timelines import TimelineSampler, drain
 from robinhood._config import Config
 from robinhood._config.names import MAX_BACKENDS
@@ -22,6 +22,8 @@ from robinhood._wire.reports import NOBODY, Access, Advice, WorkerReport, pack_r
 # Between two reports, a quarter of a second apart.
 MAX_REQUESTS = 200_000
 MAX_ACCESSES = 100_000
+# A page with a query for every row must leave room for its slower waits.
+_MAX_QUICK_CALLS, _QUICK_S = MAX_QUERIES // 2, 0.005
 
 
 class Tracer(Protocol):
@@ -67,7 +69,9 @@ class Recorder:
     def note_call(self, backend: str, start_s: float, end_s: float) -> None:
         """A discovered call has ended in this context."""
         self.fills.note_call(backend, start_s, end_s)
-        if (scope := self.scope.get()) is not None and scope._sees_calls and self.can_blame(backend):
+        if (scope := self.scope.get()) is None or not scope._sees_calls:
+            return
+        if (len(scope._waits) < _MAX_QUICK_CALLS or end_s - start_s > _QUICK_S) and self.can_blame(backend):
             Call(self.scope, backend).record(start_s, end_s)
 
     def _number(self, backend: str) -> None:

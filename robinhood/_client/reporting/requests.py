@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from contextvars import ContextVar, Token
 from itertools import takewhile
 from time import perf_counter
@@ -13,6 +12,8 @@ from robinhood._allocation.blame import critical_path
 
 # A request that makes more queries, or more waits at one level, is recorded up to here.
 MAX_QUERIES = 2000
+# And up to so many waits in all, with fills nested so deep.
+_MAX_WAITS, _MAX_DEPTH = 20_000, 16
 
 # (backend, start_s, end_s, names) of a lookup's hits.
 Hits = tuple[str, float, float, Sequence[bytes]]
@@ -38,6 +39,7 @@ class Request:
         "_failed",
         "_hits",
         "_outer",
+        "_recorded",
         "_reporter",
         "_running",
         "_start_s",
@@ -52,7 +54,7 @@ class Request:
     def __init__(self, running: Callable[[], Reporter], name: str) -> None:
         self.name = name
         self._running = running
-        self._failed = False
+        self._failed, self._recorded = False, 0
         self._outer: Request | None = None
         # For `fills`.
         self._trail: Any = None
@@ -109,13 +111,15 @@ class Wait:
     Inside the `with` block, waits for other backends are theirs and not this one's.
     """
 
-    __slots__ = ("_hits", "_request", "_scopes", "_token", "_waits", "backend", "end_s", "names", "start_s")
+    __slots__ = ("_hits", "_request", "_scopes", "_token", "_waits", "backend", "depth", "end_s", "names", "start_s")
 
     # Whether discovered calls inside it are theirs too. A backend that the user has named keeps them.
     _sees_calls = False
 
     def __init__(self, scopes: "Scopes", backend: str, names: Sequence[bytes] = ()) -> None:
         self._scopes, self.backend, self.names = scopes, backend, names
+        # How many fills are nested in it.
+        self.depth = 0
         self._waits: list[Wait] = []
         self._token: Token[Request | Wait | None] | None = None
 
@@ -135,6 +139,9 @@ class Wait:
         if scope is None or len(scope._waits) >= MAX_QUERIES or scope._request._end_s < math.inf:
             return False
         self._request: Request = scope._request
+        self._request._recorded += 1
+        if self._request._recorded > _MAX_WAITS:
+            return False
         self._hits: list[Hits] = scope._hits
         scope._waits.append(self)
         return True
@@ -160,13 +167,15 @@ def record_fill(wait: Wait, start_s: float, end_s: float, sees_calls: bool) -> N
     """Record a wait that is over. The waits that were recorded during it become its inner ones."""
     if (scope := wait._scopes.get()) is None:
         return
-    recent = takewhile(lambda other: other.end_s >= start_s, reversed(scope._waits))
+    waits = scope._waits
+    recent = list(takewhile(lambda other: other.end_s >= start_s, reversed(waits)))[::-1]
     inner = [other for other in recent if other.start_s >= start_s and other.end_s <= end_s]
-    if wait.record(start_s, end_s):
-        wait._waits = [other for other in inner if sees_calls or type(other) is not Call]
-        for other in inner:
-            with suppress(ValueError):  # Another thread's fill has taken it.
-                scope._waits.remove(other)
+    wait.depth, first = max((other.depth + 1 for other in inner), default=0), len(waits) - len(recent)
+    if wait.depth > _MAX_DEPTH:
+        wait.depth, inner = 0, []
+    if wait.record(start_s, end_s) and inner:
+        wait._waits, taken = [other for other in inner if sees_calls or type(other) is not Call], set(inner)
+        waits[first : first + len(recent)] = [other for other in recent if other not in taken]
 
 
 def blamed(waits: Sequence[Wait], end_s: float) -> str:

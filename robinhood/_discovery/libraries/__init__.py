@@ -1,1 +1,1 @@
-"""A hook for each library. Each module's `install` is called once."""
+"""A hook for each library. Each module's `install` is called until it returns True."""

@@ -9,8 +9,8 @@ from robinhood._discovery.methods import time_method
 from robinhood._discovery.names import server_name
 
 
-def install() -> None:
-    time_method(ClientSession, "_request", _name)
+def install() -> bool:
+    return time_method(ClientSession, "_request", _name)
 
 
 def _name(session: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> str | None:

@@ -14,11 +14,12 @@ from robinhood._discovery.observers import report
 from robinhood._discovery.sql import table_of
 
 
-def install() -> None:
+def install() -> bool:
     connection_created.connect(_watch)
     # Other threads may have connected already, and keep their connections.
     request_started.connect(_watch_all)
     _watch_all()
+    return True
 
 
 def _watch_all(**_: object) -> None:

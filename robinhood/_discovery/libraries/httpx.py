@@ -8,9 +8,8 @@ from robinhood._discovery.methods import time_method
 from robinhood._discovery.names import server_name
 
 
-def install() -> None:
-    for client in (httpx.Client, httpx.AsyncClient):
-        time_method(client, "send", _name)
+def install() -> bool:
+    return time_method(httpx.Client, "send", _name) & time_method(httpx.AsyncClient, "send", _name)
 
 
 def _name(client: object, args: tuple[Any, ...], kwargs: dict[str, Any]) -> str:

@@ -11,12 +11,14 @@ from robinhood._discovery.methods import time_method
 from robinhood._discovery.names import backend_name, server_name
 
 
-def install() -> None:
+def install() -> bool:
+    done = True
     for package in (redis, redis.asyncio):
-        time_method(package.client.Redis, "execute_command", _name)
-        time_method(package.client.Pipeline, "execute", _name)
-        time_method(package.cluster.RedisCluster, "execute_command", _cluster)
-        time_method(package.cluster.ClusterPipeline, "execute", _cluster)
+        done &= time_method(package.client.Redis, "execute_command", _name)
+        done &= time_method(package.client.Pipeline, "execute", _name)
+        done &= time_method(package.cluster.RedisCluster, "execute_command", _cluster)
+        done &= time_method(package.cluster.ClusterPipeline, "execute", _cluster)
+    return done
 
 
 def _name(client: Any, *_: object) -> str:

@@ -9,8 +9,8 @@ from robinhood._discovery.methods import time_method
 from robinhood._discovery.names import server_name
 
 
-def install() -> None:
-    time_method(requests.Session, "send", _name)
+def install() -> bool:
+    return time_method(requests.Session, "send", _name)
 
 
 def _name(session: object, args: tuple[Any, ...], kwargs: dict[str, Any]) -> str:

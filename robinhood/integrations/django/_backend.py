@@ -2,10 +2,10 @@
 
 import math
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from functools import cached_property
 from time import perf_counter
-from typing import Any
+from typing import Any, TypeVar
 
 from asgiref.sync import sync_to_async
 from django.conf import settings
@@ -26,6 +26,8 @@ from robinhood.integrations.django._transactions import rolled_back_since
 _RENDERED = ("views.decorators.cache.", "template.cache.")
 
 _MISSING = object()
+
+T = TypeVar("T")
 
 
 def get_cache(alias: str = DEFAULT_CACHE_ALIAS) -> Cache:
@@ -148,9 +150,12 @@ class RobinHoodCache(BaseCache):
     def close(self, **kwargs: Any) -> None:
         self._first_miss_s = math.inf
 
+    async def aget(self, key: Any, default: Any = None, version: int | None = None) -> Any:
+        return await self._reading(self.get)(key, default, version)
+
     # Django's own versions of these go key by key, which would lose batching, atomicity and the single load.
     async def aget_many(self, keys: Iterable[Any], version: int | None = None) -> dict[Any, Any]:
-        return await sync_to_async(self.get_many)(keys, version)
+        return await self._reading(self.get_many)(keys, version)
 
     async def aget_or_set(
         self, key: Any, default: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
@@ -167,6 +172,11 @@ class RobinHoodCache(BaseCache):
 
     async def adelete_many(self, keys: Iterable[Any], version: int | None = None) -> None:
         await sync_to_async(self.delete_many)(keys, version)
+
+    def _reading(self, read: Callable[..., T]) -> Callable[..., Awaitable[T]]:
+        """All tasks' reads run in one thread, where their misses could not be told apart."""
+        self._client._core.context.recorder.fills.branch()
+        return sync_to_async(read)
 
     def _ttl(self, timeout: Any) -> Any:
         timeout = self.default_timeout if timeout is DEFAULT_TIMEOUT else timeout

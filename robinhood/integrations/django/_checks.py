@@ -5,10 +5,13 @@ from collections.abc import Iterator
 from django.conf import settings
 from django.core import checks
 from django.core.cache import DEFAULT_CACHE_ALIAS
+from django.utils.module_loading import import_string
 
+from robinhood._config import layout
 from robinhood._config.names import DEFAULT_BACKEND
 from robinhood.integrations._opening import SharedCache
 from robinhood.integrations.django._backend import aliases, target
+from robinhood.integrations.django._middleware import RobinHoodMiddleware
 
 _SESSIONS = "django.contrib.sessions.backends"
 _MIDDLEWARE = "robinhood.integrations.django.RobinHoodMiddleware"
@@ -18,7 +21,7 @@ def check_caches(**_: object) -> list[checks.CheckMessage]:
     if not (ours := aliases()):
         return []
     each = (message for alias in ours for check in (_check, _check_state) for message in check(alias))
-    return [*each, *_check_middleware(), *_check_backends(ours)]
+    return [*each, *_check_pools(ours), *_check_middleware(), *_check_backends(ours)]
 
 
 def _check(alias: str) -> Iterator[checks.CheckMessage]:
@@ -62,11 +65,30 @@ def _check_state(alias: str) -> Iterator[checks.CheckMessage]:
 
 
 def _check_middleware() -> Iterator[checks.CheckMessage]:
-    if _MIDDLEWARE not in (settings.MIDDLEWARE or ()):
+    if not any(map(_is_ours, settings.MIDDLEWARE or ())):
         yield checks.Info(
             "RobinHood sees no requests, so it cannot tell which backend blocks the slow ones.",
             hint=f'Put "{_MIDDLEWARE}" first in MIDDLEWARE.',
             id="robinhood.I001",
+        )
+
+
+def _is_ours(middleware: str) -> bool:
+    try:
+        kind = import_string(middleware)
+    except ImportError:
+        return False
+    return isinstance(kind, type) and issubclass(kind, RobinHoodMiddleware)
+
+
+def _check_pools(ours: list[str]) -> Iterator[checks.CheckMessage]:
+    caches = {target(alias)[1] for alias in ours}
+    pools = [layout.runtime_dir(shared.config) for shared in caches if shared.config.store == "shm"]
+    if len(set(pools)) < len(pools):
+        yield checks.Warning(
+            "Aliases with the same `app` have different settings. Only one's apply, and each request counts twice.",
+            hint='Give them the same OPTIONS apart from "backend", or one LOCATION.',
+            id="robinhood.W005",
         )
 
 
@@ -98,5 +120,5 @@ def _counting() -> dict[str, str | None]:
 
 
 def _alias_of(app: str, setting: str) -> str | None:
-    is_installed = any(name.partition(".")[0] == app for name in settings.INSTALLED_APPS)
-    return getattr(settings, setting, DEFAULT_CACHE_ALIAS if is_installed else None)
+    names = *settings.INSTALLED_APPS, *(settings.MIDDLEWARE or ())
+    return getattr(settings, setting, DEFAULT_CACHE_ALIAS) if any(n.partition(".")[0] == app for n in names) else None

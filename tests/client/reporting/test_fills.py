@@ -1,6 +1,8 @@
 """`get`, then a query, then `set`; and the backends that fills are discovered to wait for."""
 
 import asyncio
+import itertools
+import os
 import time
 
 import pytest
@@ -196,3 +198,46 @@ def test_a_miss_that_was_reported_before_its_fill_is_never_taken_back(open_pool,
     assert controller.collect().traffic["default"].misses == 1
     backend.set("k", 1)
     assert {name: traffic.misses for name, traffic in controller.collect().traffic.items()} == {"cpu": 1}
+
+
+def test_fills_may_nest_to_any_depth_and_quick_calls_leave_room_for_a_slow_wait(open_pool, controller):
+    cache = open_pool()
+    with cache.request():
+        for key in range(1200):
+            cache.backend("a").get(key)
+        for key in reversed(range(1200)):
+            cache.backend("a").set(key, 1)
+    with cache.request():
+        for _ in range(3000):
+            report(time.perf_counter(), lambda: "db:quick")
+        cache.backend("b").get("k", lambda _: time.sleep(0.5))
+    assert blamed(controller.collect()) == ["a", "b"]
+
+
+def test_a_fill_that_waits_for_a_named_backend_belongs_to_that_one(open_pool):
+    cache = open_pool()
+    cache.backend("default").get("k")
+    with cache.backend("search").timed():
+        call("http:search")
+    cache.backend("default").set("k", 1)
+    assert counts(cache) == {"search": (0, 1, 2)}
+
+
+def test_a_load_that_fails_earns_no_partition(open_pool):
+    cache = open_pool()
+    with pytest.raises(ZeroDivisionError):
+        cache.backend("default").get("k", lambda _: call("db:main") and 1 / 0)
+    assert counts(cache) == {"default": (0, 1, 1)}
+
+
+def test_outside_a_pool_the_default_partition_gets_the_blame_of_discovered_backends():
+    with Cache(memory="8MB", discover=True, policy="robinhood", interval="50ms", tax="10%") as cache:
+        cache.backend("idle").set("k", 1)
+        keys = itertools.count()
+
+        def has_most():
+            with cache.request():
+                cache.backend("default").get(next(keys), lambda _: call("db:main") and os.urandom(100_000))
+            return cache._core.link._memory.allotments()["default"].share_bytes > 6 * 2**20
+
+        eventually(has_most, timeout_s=60)
