@@ -29,5 +29,10 @@ export function colour(name) {
 }
 
 export function label(name) {
-  return h("div", { class: "name", title: name }, h("span", { class: "swatch", style: `background: ${colour(name)}` }), name);
+  return h("div", { class: "name", title: name }, h("span", { class: "swatch", style: `background: ${colour(name)}` }), breakable(name));
+}
+
+// A discovered name is best broken between its parts.
+export function breakable(name) {
+  return h("span", {}, ...name.split(/(?<=[/+])/).flatMap((part) => [part, h("wbr", {})]));
 }

@@ -1,7 +1,7 @@
 // Each function turns a part of the server's snapshot into elements.
 
 import { h } from "./dom.js";
-import { colour, duration, hint, label, latency, number, percent, plural, size } from "./format.js";
+import { breakable, colour, duration, hint, label, latency, number, percent, plural, size } from "./format.js";
 
 // Narrower than this share of a bar, a label would not fit.
 const MIN_LABELLED_SHARE = 0.14;
@@ -27,11 +27,12 @@ export function tiles(summary) {
 }
 
 function tile(title, figure, note, tone = "") {
+  const fit = figure.length > 12 ? "long name" : "clip";
   return h(
     "div",
     { class: "tile" },
     h("div", { class: "soft" }, title),
-    h("div", { class: `figure ${figure.length > 12 ? "long name" : "clip"} ${tone}`, title: figure }, figure),
+    h("div", { class: `figure ${fit} ${tone}`, title: figure }, breakable(figure)),
     h("div", { class: `small ${tone || "soft"}` }, note),
   );
 }

@@ -4,6 +4,7 @@ A segment records only its owner's id. This list, an item of the pool, lets any 
 also bounds the number of partitions, however many names the workers come across.
 """
 
+import os
 from time import monotonic
 
 from robinhood._stores.shm.index import ABSENT
@@ -45,12 +46,13 @@ class Directory:
         if len(names) >= most and monotonic() >= self._prune_due_s:
             self._prune_due_s = monotonic() + _PRUNE_PERIOD_S
             names = [name for name, used_bytes in self._store.used_bytes(names).items() if used_bytes]
-        longer = "\n".join([*names, partition]).encode()
+        # A swap compares beginnings, so the first line is a stamp.
+        longer = "\n".join([os.urandom(8).hex(), *names, partition]).encode()
         fits = len(names) < most and len(longer) <= pool.shape.piece_bytes
         return fits and self._partition.try_swap(_KEY, longer, data)
 
     def _read(self) -> tuple[bytes | None, dict[int, str]]:
         data, last = (self._partition.ask([_KEY]) or {}).get(_KEY), self._last
         if data != last[0]:
-            last = self._last = data, {owner_id(name): name for name in (data or b"").decode().splitlines()}
+            last = self._last = data, {owner_id(name): name for name in (data or b"").decode().splitlines()[1:]}
         return last

@@ -15,6 +15,7 @@ from robinhood._client.keys.store_keys import tag_key
 from robinhood._client.runtime.base import Runtime
 from robinhood._clock import now
 from robinhood._stores.base import Outcome, Partition, Write, fetch, run_sync
+from robinhood._stores.shm.store import SharedStore
 
 K = TypeVar("K")
 
@@ -209,17 +210,20 @@ async def _fresh_entry(backend: BackendState, name: bytes, found: dict[bytes, by
 async def _change(backend: BackendState, name: bytes, change: Callable[[Entry], Entry | None]) -> bool:
     """Atomically replace a fresh entry with what `change` makes of it, or remove it if that is None."""
     backend.context.running()
-    conflicts = 0
+    conflicts, pool_id, has_settled = 0, _pool_state(backend)[1], False
     while (found := await fetch(backend.partition, [name, backend.generation_key])) is not None:
-        entry = await _fresh_entry(backend, name, found)
-        # A pool that is being resized may have evicted the entry while the new one keeps it. A write settles that.
-        if entry is None and (name in found or backend.context.config.store != "shm"):
-            return False
-        changed = entry and change(replace(entry, lease=None))
-        write = backend.write(name, changed, found[name]) if changed else Write(name, None, 0.0, found.get(name))
+        if (entry := await _fresh_entry(backend, name, found)) is None:
+            before, (is_moving, pool_id) = pool_id, _pool_state(backend)
+            if pool_id == before and (has_settled or not is_moving):
+                return False
+            await _settle_miss(backend, name, found)
+            has_settled = True
+            continue
+        changed = change(replace(entry, lease=None))
+        write = backend.write(name, changed, found[name]) if changed else Write(name, None, 0.0, found[name])
         (outcome,) = await backend.partition.swap([write])
         if outcome is Outcome.STORED:
-            return entry is not None
+            return True
         if outcome is Outcome.FAILED:
             break
         conflicts += 1
@@ -227,3 +231,18 @@ async def _change(backend: BackendState, name: bytes, change: Callable[[Entry], 
     backend.counters.errors += 1
     await backend.partition.delete([name])
     return False
+
+
+def _pool_state(backend: BackendState) -> tuple[bool, int]:
+    """Whether the backend's pool is being resized, and its id."""
+    return backend.store.state() if isinstance(backend.store, SharedStore) else (False, 0)
+
+
+async def _settle_miss(backend: BackendState, name: bytes, found: dict[bytes, bytes]) -> None:
+    """A pool that is being resized may have evicted the entry, or a token of it, while the new one keeps that.
+
+    The entry would come back without the change. Removing what is absent removes it from the new pool too.
+    """
+    entry = backend.codec.decode(name, found[name]) if name in found else None
+    keys = name, backend.generation_key, *(entry.tags if entry else ())
+    await backend.partition.swap([Write(key, None, 0.0) for key in keys])

@@ -28,7 +28,10 @@ def move(old: Pool, goes_on: Callable[[], bool]) -> None:
 
 
 def forget(old: Pool, slot: int, digest: bytes, new: Pool) -> None:
-    """Before a key's item in `slot` is changed. If the writer is killed, the next one copies it again."""
+    """Before a key's item in `slot` is changed. If the writer is killed, the next one copies it again.
+
+    A new key has no slot yet, so the entry of a killed writer may be lost at the switch.
+    """
     settle(old, new)
     old.anchor.words[OWED] = slot + 1
     if (theirs := new.index.claim(digest)) != ABSENT:

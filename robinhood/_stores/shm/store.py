@@ -164,6 +164,11 @@ class SharedStore:
     def has_other_size(self) -> bool:
         return (pool := self.current()) is not None and pool.shape.size_bytes != self._config.budget_bytes
 
+    def state(self) -> tuple[bool, int]:
+        """Whether a move is under way, and the current pool's id. A switch changes the id first, hence the order."""
+        held = self._anchor
+        return (False, 0) if held is None else (bool(held.words[NEXT_ID]), held.words[POOL_ID])
+
     def is_settled(self) -> bool:
         """Whether the pool has the configured size, and is not being moved."""
         return (pool := self.current()) is None or not (self.has_other_size() or pool.anchor.words[NEXT_ID])

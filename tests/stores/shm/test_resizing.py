@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 from robinhood import Cache
+from robinhood._client.keys.store_keys import tag_key
 from robinhood._errors import ServiceError
 from robinhood._stores.shm import files, resize
 from robinhood._units import MB
@@ -105,14 +106,26 @@ def test_a_counter_that_was_evicted_during_a_move_does_not_return_without_its_in
     backend, mover = controllerless.backend("a"), open_pool("4MB")
     mover.store.resize(lambda: False)
     backend.set_many({"counter": 10, "touched": 1, "left alone": 1})
+    backend.set("tagged", 10, tags="t")
     index = controllerless._core.partitions.store.pool.index
-    for name in backend._state.namer.names(["counter", "touched", "left alone"]):
+    for name in [*backend._state.namer.names(["counter", "touched", "left alone"]), tag_key("test", "t")]:
         index.slots[index.claim(index.digest(name))] = 0
     with pytest.raises(KeyError):
         backend.incr("counter")
-    assert not backend.touch("touched", ttl=0)
+    assert (backend.touch("touched", ttl=0), backend.touch("tagged", ttl=0)) == (False, False)
     mover.store.resize(lambda: True)
-    assert backend.get_many(["counter", "touched", "left alone"]) == {"left alone": 1}
+    assert backend.get_many(["counter", "touched", "tagged", "left alone"]) == {"left alone": 1}
+
+
+@pytest.mark.parametrize("is_moving", [False, True])
+def test_touching_an_absent_key_while_the_lock_is_held_invalidates_nothing(open_pool, controllerless, is_moving):
+    backend, other = controllerless.backend("a"), open_pool("4MB")
+    backend.set("k", 1)
+    other.store.resize(lambda: False) if is_moving else None
+    anchor, answers = other.store.pool.anchor, []
+    fences = anchor.fences.tobytes()
+    anchor.try_locked(lambda _: answers.append(backend.touch("absent")), None)
+    assert (answers, anchor.fences.tobytes() == fences) == ([False], True)
 
 
 def test_a_ceiling_for_a_larger_pool_does_not_squeeze_the_present_one(open_pool):
