@@ -12,7 +12,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,7 @@ import pymysql
 import redis
 
 import loadgen
-from benchmarks.app_servers import processes, start_server
+from benchmarks.app_servers import processes
 from benchmarks.wagtail_site import workload
 from loadgen.samples import SampleReader
 from robinhood._config.names import split_host_port
@@ -29,6 +29,7 @@ from robinhood._units import MB
 from testbed.live.databases import Databases
 from testbed.live.processes import Processes, python_module
 
+_SLOW_MS = 100
 _PATHS = {"pages": "/{key}/", "searches": "/search/?query={key}"}
 _SETTINGS = """
 import pymysql
@@ -84,10 +85,12 @@ class Site:
 
 
 def _redis(children: Processes) -> str:
-    """What an empty Redis takes comes on top of the budget."""
-    url = f"redis://{start_server(children, 'redis')}"
-    with redis.Redis.from_url(url) as client:
-        figures: Any = client.info("memory")
+    """On a Unix socket. What an empty Redis takes, with the workers' connections, comes on top of the budget."""
+    url = f"unix://{Databases(children, builtin=False).redis}"
+    with ExitStack() as stack:
+        for _ in range(workload.WORKERS * workload.THREADS):
+            client = stack.enter_context(redis.Redis.from_url(url))
+            figures: Any = client.info("memory")
         client.config_set("maxmemory", figures["used_memory"] + workload.MEMORY_MB * MB)
         client.config_set("maxmemory-policy", "allkeys-lru")
     return _CACHALOT.format(cache={"BACKEND": "django.core.cache.backends.redis.RedisCache", "LOCATION": url})
@@ -138,11 +141,20 @@ def run(site: Site, cache: str, seed: int) -> str:
     spike = latency_ms[(since_s >= 0) & (since_s < workload.SPIKE_S)]
     figures = [*np.percentile(calm, (50, 99)), *np.percentile(spike, (50, 99))]
     failed = sum(int(requests.failed.sum()) for _, requests in streams)
-    return f"| {seed} | {cache} | {' | '.join(f'{figure:,.1f}' for figure in figures)} | {failed} |"
+    if failed:
+        raise SystemExit(f"{failed} requests failed with {cache}")
+    cells = [
+        seed,
+        cache,
+        *(f"{figure:,.1f}" for figure in figures),
+        f"{int((spike > _SLOW_MS).sum())} of {len(spike):,}",
+    ]
+    return f"| {' | '.join(map(str, cells))} |"
 
 
 def table(caches: list[str], runs: int) -> Iterator[str]:
-    yield "| Run | Cache | Calm P50 (ms) | Calm P99 | Spike P50 | Spike P99 | Failed |\n|--:|---|--:|--:|--:|--:|--:|"
+    yield f"| Run | Cache | Calm P50 (ms) | Calm P99 | Spike P50 | Spike P99 | Over {_SLOW_MS} ms in the spike |"
+    yield "|--:|---|--:|--:|--:|--:|--:|"
     with processes() as children:
         site = Site(children)
         for seed in range(1, runs + 1):

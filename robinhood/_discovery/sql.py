@@ -3,7 +3,7 @@
 import re
 
 # Only so much of a statement is read.
-_MAX_CHARS, _MAX_REMEMBERED = 20_000, 4096
+_MAX_CHARS, _MAX_TOKENS, _MAX_REMEMBERED = 20_000, 200, 4096
 
 _NAME = r"""(?: "\w+" | `\w+` | \[\w+\] | [^\W\d]\w* )"""
 _TABLE = re.compile(rf"\s+ (?: (?:ONLY|IGNORE) \s+ )? (?: {_NAME} \. )* ({_NAME}) (?= [\s,;()] | $ )", re.I | re.X)
@@ -18,6 +18,8 @@ _has_tables = re.compile(
     r"(?:[\s(]++|--[^\n]*+|/\*.*?\*/)*+(?:SELECT|WITH|INSERT|UPDATE|DELETE|REPLACE|MERGE)\b", re.I | re.S
 ).match
 _starts_query = re.compile(r"\s*(?:SELECT|WITH)\b", re.I).match
+# No further table is looked for among values.
+_values = re.compile(r"'|VALUES\b")
 # Shards and temporary tables would be without number.
 _numbers = re.compile(r"\d{2,}")
 
@@ -40,8 +42,10 @@ def table_of(statement: object) -> str | None:
 
 def _tables(statement: str) -> list[str]:
     """`FROM` inside a function's parentheses names none."""
-    at, in_query, tables = 0, [True], []
-    while (token := _TOKEN.match(statement, at)) and token.lastgroup != "unsure":
+    at, end, in_query, tables = 0, len(statement), [True], []
+    for _ in range(_MAX_TOKENS):
+        if not (token := _TOKEN.match(statement, at, end)) or token.lastgroup == "unsure":
+            break
         at = token.end()
         if token.lastgroup == "open":
             in_query.append(bool(_starts_query(statement, at)))
@@ -49,4 +53,6 @@ def _tables(statement: str) -> list[str]:
             in_query.pop()
         elif token.lastgroup == "keyword" and in_query[-1] and (table := _TABLE.match(statement, at)):
             tables.append(_numbers.sub("#", table[1].strip('"`[]').lower()))
-    return tables
+            if values := _values.search(statement, at, end):
+                end = values.start()
+    return [table for table in tables if table not in ("lateral", "set")]

@@ -2,8 +2,10 @@
 
 import logging
 import os
+import sys
 from collections.abc import Mapping
 from typing import Any
+from urllib.parse import parse_qs, urlsplit
 
 from msgspec.structs import replace
 
@@ -46,12 +48,21 @@ def _config_of(file: str | os.PathLike[str] | None, settings: Mapping[str, Any],
     if config.store != "memory" or config.runtime_dir:
         return config
     # So that `robinhood status` finds the workers.
-    project = os.environ.get("DJANGO_SETTINGS_MODULE", "")
-    return replace(config, runtime_dir=default_runtime_dir(project + _identity(settings)))
+    project = getattr(sys.modules.get(os.environ.get("DJANGO_SETTINGS_MODULE", "")), "__file__", None) or sys.path[0]
+    return replace(config, runtime_dir=default_runtime_dir(os.path.normpath(project) + _identity(settings)))
 
 
 def _identity(settings: Mapping[str, Any]) -> str:
     return repr(sorted((key, _identity(v) if isinstance(v, Mapping) else repr(v)) for key, v in settings.items()))
+
+
+def former_place(url: object = None, host: object = None, database: object = None, file: object = None) -> str:
+    """Where the settings of another backend say that a cache was. Caches that were apart must not share their keys."""
+    parts = urlsplit(url if isinstance(url, str) else ",".join(url) if isinstance(url, list | tuple) else "")
+    database = parse_qs(parts.query).get("db", [database or 0])[0]
+    return " ".join(
+        map(str, filter(None, [parts.netloc.rpartition("@")[2], parts.path, host, file, str(database).lstrip("0")]))
+    )
 
 
 def warn_of_fleet(cache: Cache, library: str) -> None:

@@ -9,7 +9,7 @@ from dogpile.cache.api import NO_VALUE, CacheBackend
 
 from robinhood._config import Config
 from robinhood._config.names import DEFAULT_BACKEND
-from robinhood.integrations._opening import shared_cache, warn_of_fleet
+from robinhood.integrations._opening import former_place, shared_cache, warn_of_fleet
 
 __all__ = ["RobinHoodBackend"]
 
@@ -25,8 +25,8 @@ class RobinHoodBackend(CacheBackend):
     def __init__(self, arguments: Mapping[str, Any]) -> None:
         options = _nested(arguments)
         backend, file = options.pop("backend", DEFAULT_BACKEND), options.pop("config", None)
-        # Regions that were kept apart by their databases stay apart.
-        self._prefix = "".join(f"{value}/" for key in ("key_prefix", "db") if (value := options.pop(key, None)))
+        place = former_place(*(options.pop(key, None) for key in ("url", "host", "db", "filename")))
+        self._scope = place, options.pop("key_prefix", "")
         # dogpile.cache's backends pass over arguments that are not theirs, such as those of the backend before this.
         known = Config.__struct_encode_fields__
         if foreign := [key for key in options if not get_close_matches(key, known, cutoff=0.8)]:
@@ -57,7 +57,7 @@ class RobinHoodBackend(CacheBackend):
         self._backend.delete_many(map(self._name, keys))
 
     def _name(self, key: str) -> object:
-        return (self._prefix, key) if self._prefix else key
+        return (*self._scope, key) if any(self._scope) else key
 
 
 def _nested(arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -65,6 +65,8 @@ def _nested(arguments: Mapping[str, Any]) -> dict[str, Any]:
     options: dict[str, Any] = {}
     for dotted, value in arguments.items():
         first, *inner = dotted.split(".")
+        if first.lower() == "backends" and len(inner) > 2:
+            inner = [".".join(inner[:-1]), inner[-1]]
         table, key = options, first.lower()
         for part in inner:
             table, key = table.setdefault(key, {}), part

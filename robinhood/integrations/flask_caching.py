@@ -9,12 +9,13 @@ from flask_caching.backends.base import BaseCache
 
 from robinhood import Cache
 from robinhood._config.names import DEFAULT_BACKEND
-from robinhood.integrations._opening import shared_cache, warn_of_fleet
+from robinhood.integrations._opening import former_place, shared_cache, warn_of_fleet
 from robinhood.integrations.wsgi import RobinHoodMiddleware
 
 __all__ = ["RobinHoodCache"]
 
 _MISSING = object()
+_FORMER_SETTINGS = "CACHE_REDIS_URL", "CACHE_REDIS_HOST", "CACHE_REDIS_DB", "CACHE_DIR"
 
 
 class RobinHoodCache(BaseCache):
@@ -23,19 +24,20 @@ class RobinHoodCache(BaseCache):
     def __init__(self, cache: Cache, backend: str = DEFAULT_BACKEND, *, key_prefix: str = "", **base: Any) -> None:
         super().__init__(**base)
         self.cache, self._backend, self._prefix = cache, cache.backend(backend), key_prefix
+        self._place = ""
 
     @classmethod
     def factory(cls, app: Flask, config: dict[str, Any], args: list[Any], kwargs: dict[str, Any]) -> "RobinHoodCache":
         options = {key.lower(): value for key, value in kwargs.items()}
         base = {key: options.pop(key) for key in ("default_timeout", "ignore_delete_many_errors") if key in options}
-        backend, file = options.pop("backend", DEFAULT_BACKEND), options.pop("config", None)
+        name, file = options.pop("backend", DEFAULT_BACKEND), options.pop("config", None)
         cache = shared_cache(file, options, '"config" in CACHE_OPTIONS').open()
         # A request that passes through two of these is counted once.
         app.wsgi_app = RobinHoodMiddleware(app.wsgi_app, cache)  # type: ignore[method-assign]
         warn_of_fleet(cache, "Flask-Caching's memoize")
-        # Caches that were kept apart by their Redis databases stay apart.
-        database = f"{config['CACHE_REDIS_DB']}/" if config.get("CACHE_REDIS_DB") else ""
-        return cls(cache, backend, key_prefix=database + (config.get("CACHE_KEY_PREFIX") or ""), **base)
+        backend = cls(cache, name, key_prefix=config.get("CACHE_KEY_PREFIX") or "", **base)
+        backend._place = former_place(*map(config.get, _FORMER_SETTINGS))
+        return backend
 
     def get(self, key: str) -> Any:
         return self._backend.get(self._name(key))
@@ -82,8 +84,8 @@ class RobinHoodCache(BaseCache):
     def dec(self, key: str, delta: int = 1) -> int | None:
         return self.inc(key, -delta)
 
-    def _name(self, key: str) -> str:
-        return f"{self._prefix}{key}"
+    def _name(self, key: str) -> object:
+        return (self._place, f"{self._prefix}{key}") if self._place else f"{self._prefix}{key}"
 
     def _ttl(self, timeout: Any) -> float:
         """As on Redis, both 0 and -1 mean for ever."""

@@ -43,7 +43,7 @@ class Databases:
         table = f"backend{number}"
         name = engine_name(kind, self._builtin)
         if name == "Redis":
-            return engines.redis_lookup(self._redis, table, rows)
+            return engines.redis_lookup(self.redis, table, rows)
         if name == "MariaDB":
             return engines.mariadb_join(self.mariadb, table, rows)
         if kind == "matrix":
@@ -51,7 +51,7 @@ class Databases:
         return engines.dictionary(table, rows) if kind == "kv" else engines.sqlite_join(table, rows)
 
     @cached_property
-    def _redis(self) -> str:
+    def redis(self) -> str:
         path = self._processes.scratch / "redis.sock"
         return self._start("redis-server", path, "--port", 0, "--unixsocket", path, "--save", "")
 

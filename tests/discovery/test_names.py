@@ -33,6 +33,7 @@ def no_names_yet(monkeypatch):
         ("SELECT * FROM 'Alice.csv'", None),
         ("SELECT 1", None),
         ("SELECT q'[it's from alice today]' FROM dual", None),
+        ("SELECT * FROM a WHERE [it's] = 1 AND b = 'sent from alice today'", "a"),
         ("REVOKE ALL ON t FROM alice", None),
         ("SELECT * FROM a WHERE id IN (SELECT id FROM b) FOR UPDATE NOWAIT", "a+b"),
         ("INSERT INTO a VALUES (1) ON DUPLICATE KEY UPDATE x = 1", "a"),

@@ -44,9 +44,9 @@ def test_settings_may_come_from_an_ini_file_and_mistakes_are_named(tmp_path):
 
 def test_regions_stay_apart_by_database_or_prefix_and_dotted_keys_are_tables():
     common = {"memory": "4MB", "client.secret": "s", "defaults.ttl": "1h"}
-    apart = [{}, {"db": 1}, {"key_prefix": "users"}]
+    apart = [{}, {"db": 1}, {"key_prefix": "1"}, {"url": "redis://old/1"}, {"url": "redis://old/2"}]
     regions = [make_region().configure("robinhood", arguments=common | own) for own in apart]
-    assert [region.get_or_create("42", lambda n=n: n) for n, region in enumerate(regions)] == [0, 1, 2]
+    assert [region.get_or_create("42", lambda n=n: n) for n, region in enumerate(regions)] == [0, 1, 2, 3, 4]
     (cache,) = {region.actual_backend.cache for region in regions}
     cache.close()
     assert cache._core.config.client.secret == "s"

@@ -232,11 +232,12 @@ class BackendState:
             place = discovered.place(fill.backend)
             name, counters, owner = place.backend, place.counters, place.owner
             discovered.move_misses(fill.keys, counters)
+            sees_calls = name != self.name
         elif not sees_calls:
             self.note_wait(fill.start_s)
         if fill.is_load:
             counters.count_load(fill.end_s - fill.start_s)
-        record_fill(Wait(recorder.scope, name, names), fill.start_s, fill.end_s, sees_calls or discovered is not None)
+        record_fill(Wait(recorder.scope, name, names), fill.start_s, fill.end_s, sees_calls)
         return owner
 
     def note_wait(self, start_s: float) -> None:

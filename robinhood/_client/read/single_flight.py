@@ -35,6 +35,8 @@ async def complete(lookup: Lookup) -> None:
             # A caller that has waited for another's load goes by where that put the entry.
             place = lookup.place or discovered.place(discovered.backend_of(misses[0]))
             wait.backend = place.backend
+            if place.backend == backend.name:
+                wait.keep_calls()
             discovered.move_misses(len(misses), place.counters)
         else:
             backend.note_wait(wait.start_s)

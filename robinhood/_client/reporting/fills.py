@@ -48,17 +48,21 @@ class Trail:
     def __init__(self, outer: "Trail | None", request: Request | None, strand: int) -> None:
         # The request is known by its start, so that a thread does not keep its last one alive.
         self.request, self.strand = request and request._start_s, strand
-        self.chain: tuple[Trail, ...] = (outer, *outer.chain)[-_MAX_DEPTH:] if outer else ()
+        # The nearest of those that it branched from, and the first.
+        chain = (outer, *outer.chain) if outer else ()
+        self.chain: tuple[Trail, ...] = chain[:_MAX_DEPTH] + chain[_MAX_DEPTH:][-1:]
         self.misses: dict[bytes, _Misses] = {}
         self.calls: deque[tuple[str, float, float]] = deque(maxlen=_MAX_CALLS)
 
     def backend(self, since_s: float = 0.0) -> str | None:
+        """The one with a call under way for the longest."""
         spent_s: dict[str, float] = {}
+        counted_from_s: dict[str, float] = {}
         for backend, start_s, end_s in reversed(self.calls.copy()):
             if end_s < since_s:
                 break
-            if start_s >= since_s:
-                spent_s[backend] = spent_s.get(backend, 0.0) + end_s - start_s
+            if since_s <= start_s < (until_s := min(end_s, counted_from_s.get(backend, end_s))):
+                spent_s[backend], counted_from_s[backend] = spent_s.get(backend, 0.0) + until_s - start_s, start_s
         return max(spent_s, key=spent_s.__getitem__, default=None)
 
 

@@ -133,6 +133,10 @@ class Wait:
         if self._token is not None:
             _leave(self._scopes, self._token)
 
+    def keep_calls(self) -> None:
+        """Take the time of the discovered calls inside it for its own."""
+        self._waits = [inner for inner in self._waits if type(inner) is not Call]
+
     def record(self, start_s: float, end_s: float) -> bool:
         self.start_s, self.end_s = start_s, end_s
         scope = self._scopes.get()
@@ -174,7 +178,9 @@ def record_fill(wait: Wait, start_s: float, end_s: float, sees_calls: bool) -> N
     if wait.depth > _MAX_DEPTH:
         wait.depth, inner = 0, []
     if wait.record(start_s, end_s) and inner:
-        wait._waits, taken = [other for other in inner if sees_calls or type(other) is not Call], set(inner)
+        wait._waits, taken = inner, set(inner)
+        if not sees_calls:
+            wait.keep_calls()
         waits[first : first + len(recent)] = [other for other in recent if other not in taken]
 
 

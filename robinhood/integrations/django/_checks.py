@@ -114,7 +114,8 @@ def _counting() -> dict[str, str | None]:
     axes_counts = "Cache" in getattr(settings, "AXES_HANDLER", "")
     return {
         "Django REST framework's throttles": DEFAULT_CACHE_ALIAS if has_throttles else None,
-        "django-ratelimit": _alias_of("django_ratelimit", "RATELIMIT_USE_CACHE"),
+        "django-ratelimit": _alias_of("django_ratelimit", "RATELIMIT_USE_CACHE")
+        or getattr(settings, "RATELIMIT_USE_CACHE", None),
         "django-axes": _alias_of("axes", "AXES_CACHE") if axes_counts else None,
     }
 

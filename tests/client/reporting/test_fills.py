@@ -177,12 +177,29 @@ def test_a_caller_that_waits_for_anothers_load_blames_its_backend(open_pool, con
     assert [each.result() for each in results] == blamed(controller.collect()) == ["db:main"] * 2
 
 
-def test_a_pool_has_a_bounded_number_of_discovered_partitions(open_pool):
+def test_a_pool_has_a_bounded_number_of_discovered_partitions(open_pool, controller):
     cache = open_pool()
     for number in range(40):
         fill(cache.backend("default"), number, (f"http:host{number}", 0))
     assert len(cache.backend("default").get_many(range(40))) == 40
     assert (len(counts(cache)), counts(cache)["default"]) == (17, (24, 24, 24))
+    for late in (
+        lambda: fill(cache.backend("default"), "a", ("db:late", 0.1)),
+        lambda: cache.backend("default").get("b", lambda _: call("db:late", 0.1)),
+    ):
+        with cache.request():
+            late()
+    assert blamed(controller.collect()) == ["default", "default"]
+
+
+def test_calls_side_by_side_count_once_toward_a_fills_backend(open_pool):
+    cache = open_pool()
+    cache.backend("default").get("k")
+    start_s, fills = time.perf_counter(), cache._core.context.recorder.fills
+    for backend, duration_s in [("http:quick", 0.02)] * 10 + [("http:slow", 0.1)]:
+        fills.note_call(backend, start_s, start_s + duration_s)
+    cache.backend("default").set("k", 1)
+    assert list(counts(cache)) == ["http:slow"]
 
 
 def test_discovered_backends_follow_their_settings(open_pool):
