@@ -2,8 +2,8 @@
 
 python benchmarks/live_experiments.py [--runs N] [NAME | RESULT_FOLDER]...
 
-The names are demo, demo-embedded, demo-shm, laptop and laptop-shm. With no argument it runs each three times, in about
-45 minutes. A folder is read, not run again.
+The names are demo, demo-embedded, demo-shm and laptop. With no argument it runs each three times, in about
+35 minutes. A folder is read, not run again.
 """
 
 import argparse
@@ -28,7 +28,6 @@ COMMANDS = {
     "demo": "demo --store memcached",
     "demo-embedded": "demo --store memory",
     "demo-shm": "demo --store shm",
-    "laptop-shm": "experiment laptop --store shm --policy shared,static,adaptive",
     "laptop": "experiment laptop --policy shared,static,adaptive",
 }
 

@@ -2,7 +2,7 @@
 
     python -m benchmarks.shm_space [density] [keys] [twitter] [--data FOLDER]
 
-`keys` needs the folder with the public key streams. All three take about 25 minutes.
+`keys` needs the folder with the public key streams. All three take about 35 minutes.
 """
 
 import argparse
