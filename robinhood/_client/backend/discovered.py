@@ -35,7 +35,7 @@ class Discovered:
     def place(self, backend: str) -> Place:
         """For the entries of a fill that waited for `backend`."""
         partition = layout.partition_name(self._config, backend)
-        name = backend if self._recorder.can_blame(backend) else DEFAULT_BACKEND
+        name = self._blamed(backend)
         if self._directory is None or partition == self._own_partition:
             return Place(name, self._own_counters, self._own_id)
         if not self._directory.enter(partition):
@@ -44,7 +44,7 @@ class Discovered:
 
     def nowhere(self, backend: str) -> Place:
         """For a load that stores nothing, and so earns no partition."""
-        return Place(backend if self._recorder.can_blame(backend) else DEFAULT_BACKEND, self._own_counters, 0)
+        return Place(self._blamed(backend), self._own_counters, 0)
 
     def owner_of(self, name: bytes) -> int:
         """An entry that is changed without a fill stays where it is."""
@@ -68,3 +68,6 @@ class Discovered:
         keys = min(keys, self._own_counters.misses)
         self._own_counters.misses -= keys
         counters.misses += keys
+
+    def _blamed(self, backend: str) -> str:
+        return backend if self._recorder.can_blame(backend) else DEFAULT_BACKEND

@@ -33,7 +33,6 @@ class Load:
         # The leases that may be in the store, each with the entry that carries it.
         self._held: dict[bytes, tuple[Lease, Entry]] = {}
         self._unleased: list[bytes] = []
-        self._owner = 0
 
     async def __aenter__(self) -> "Load":
         return self
@@ -138,7 +137,7 @@ class Load:
                 find = backend.discovered.place if is_loaded and self._held else backend.discovered.nowhere
                 self._lookup.place = place = find(trail.backend() or CPU)
                 counters.last_load_s = duration_s
-                counters, self._owner = place.counters, place.owner
+                counters = place.counters
             counters.count_load(duration_s)
         if error is not None or query._keys is ONE:
             return dict.fromkeys(keys, loaded), error
@@ -148,11 +147,11 @@ class Load:
 
     async def _store(self) -> None:
         backend, query, results = self._backend, self._query, self.flight.results or {}
-        writes = []
+        writes, owner = [], self._lookup.place.owner if self._lookup.place else 0
         for name, (lease, _) in self._held.items():
             if payload := backend.storable(results.get(name)):
                 entry = backend.new_entry(self._tokens, query._tags.get(name, ()), payload, query._ttl_s)
-                writes.append(backend.write(name, entry, lease.shared_prefix, self._owner))
+                writes.append(backend.write(name, entry, lease.shared_prefix, owner))
         for write, outcome in zip(writes, await backend.partition.swap(writes), strict=True):
             self._lookup.sizes_bytes[write.key] = len(write.data or b"")
             if outcome is Outcome.FAILED:

@@ -68,9 +68,10 @@ class Recorder:
 
     def note_call(self, backend: str, start_s: float, end_s: float) -> None:
         """A discovered call has ended in this context."""
-        if (scope := self.scope.get()) is None or scope._sees_calls:
-            self.fills.note_call(backend, start_s, end_s)
-        if scope is None or not scope._sees_calls:
+        if (scope := self.scope.get()) is not None and not scope._sees_calls:
+            return
+        self.fills.note_call(backend, start_s, end_s)
+        if scope is None:
             return
         if (len(scope._waits) < _MAX_QUICK_CALLS or end_s - start_s > _QUICK_S) and self.can_blame(backend):
             Call(self.scope, backend).record(start_s, end_s)

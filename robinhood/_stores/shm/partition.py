@@ -82,11 +82,9 @@ class SharedPartition:
             return None
         if len(data or b"") > pool.shape.piece_bytes or (fd := pool.anchor.accelerators_fd()) < 0:
             return None
-        owner, (kind, expiry), store.has_written = (
-            BOOKKEEPING if pinned else owner or self._owner,
-            kind_and_expiry(ttl_s),
-            True,
-        )
+        owner = BOOKKEEPING if pinned else owner or self._owner
+        kind, expiry = kind_and_expiry(ttl_s)
+        store.has_written = True
         segment_id = pool.segments.last.get((owner, kind), 0)
         made: bool | None = pool.table.write(fd, key, data, expected, owner, segment_id, expiry)
         if made is not None:
@@ -98,9 +96,8 @@ class SharedPartition:
         outcomes = []
         for write in writes:
             expected = write.expected if conditional else ANYTHING
-            if (
-                made := self.write_now(write.key, write.data, write.ttl_s, expected, write.pinned, write.owner)
-            ) is None:
+            made = self.write_now(write.key, write.data, write.ttl_s, expected, write.pinned, write.owner)
+            if made is None:
                 break
             outcomes.append(Outcome.STORED if made else Outcome.CONFLICT)
         return outcomes
@@ -118,11 +115,8 @@ class SharedPartition:
             data, expected, flags = write.data, write.expected if conditional else ANYTHING, 0
             owner = BOOKKEEPING if write.pinned else write.owner or self._owner
             if data is not None and len(data) > piece_bytes:
-                data, owner, flags = (
-                    await self._write_pieces(batch, write, piece_bytes),
-                    write.owner or self._owner,
-                    SPLIT,
-                )
+                owner, flags = write.owner or self._owner, SPLIT
+                data = await self._write_pieces(batch, write, owner, piece_bytes)
                 if data is None:
                     refused.append(position)
                     continue
@@ -142,10 +136,9 @@ class SharedPartition:
             found = self.ask([write.key for write in ending]) or {}
             self._store.fence(crc32(w.key) for w in ending if found.get(w.key, b"").startswith(w.expected or b""))
 
-    async def _write_pieces(self, batch: Batch, write: Write, piece_bytes: int) -> bytes | None:
+    async def _write_pieces(self, batch: Batch, write: Write, owner: int, piece_bytes: int) -> bytes | None:
         """Returns the data of the head, or None if they could not all be stored."""
         assert write.data is not None
-        owner = write.owner or self._owner
         if len(write.data) > self._store.largest_value_bytes(owner):
             return None
         batch.left_bytes = len(write.data)

@@ -1,4 +1,4 @@
-"""A process's hold on its application's pool: finding the current one, and building, replacing or removing it.
+"""A process's hold on its application's pool: finding the current one, and building or replacing it.
 
 Whoever builds has a lock on the folder, which is not the writers' lock.
 """
