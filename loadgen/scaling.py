@@ -48,7 +48,7 @@ def scaled(scenario: Scenario, scale: float) -> Scenario:
     """A run with `scale` times the queries, and the same hit ratios and utilisations.
 
     The app servers, the rate at each and the duration all grow by the cube root. An app server then sees the square
-    of that in queries, so its memory and the keys grow by the square, as do the backends' workers.
+    of that in queries, so its memory, the central cache and the keys grow by the square, as do the backends' workers.
     """
     if scale == 1:
         return scenario
@@ -58,7 +58,11 @@ def scaled(scenario: Scenario, scale: float) -> Scenario:
     per_server = scale * scenario.app_servers / servers
     scenario = with_memory(with_duration(scenario, duration_s), round(scenario.memory_bytes * per_server))
     backends = {name: _scaled_backend(b, root, scale / root, per_server) for name, b in scenario.backends.items()}
-    return changed(scenario, app_servers=servers, rate_per_s=scenario.rate_per_s * scale / root, backends=backends)
+    central = scenario.central
+    if central:
+        central = replace(central, memory_bytes=math.ceil(central.memory_bytes * per_server))
+    rate_per_s = scenario.rate_per_s * scale / root
+    return changed(scenario, app_servers=servers, rate_per_s=rate_per_s, backends=backends, central=central)
 
 
 def _scaled_backend(backend: Backend, time: float, load: float, keys: float) -> Backend:

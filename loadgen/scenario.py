@@ -5,6 +5,8 @@ Every runner gives it the same meaning:
 - Requests arrive as a Poisson process, each at a random app server. Every app server has `memory` of cache.
 - A request's stages run one after another. In a stage, a batch of keys goes to each of some backends in parallel. A
   stage lasts `hit_time` and then as long as its slowest load. A key that is repeated in a batch is looked up once.
+- With `[central]`, a stage that misses first asks the central cache, in one round trip. What it finds there is a hit,
+  and is copied with the rest of its TTL. What is loaded is stored in both caches.
 - The misses of a batch make one load, together with its uncacheable queries and its writes. Its work is
   `load_time + key_time * keys`, times a random factor with mean 1 (see `variation`).
 - A backend is `workers` servers behind one first-come queue, which all app servers share.
@@ -18,6 +20,7 @@ warm-up.
 
 import math
 import os
+from collections.abc import Mapping
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -25,6 +28,7 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, field, to_builtins
 
+from loadgen.central_settings import CENTRAL, CentralSettings
 from loadgen.live_settings import LiveSettings
 from loadgen.site_settings import SitesSettings
 from robinhood._allocation.policies.base import DEFAULT_TAX
@@ -86,6 +90,12 @@ class Backend(Settings, frozen=True):
 
     # Its partition's size at the start. Backends without one share the rest equally.
     memory_bytes: Size | None = field(default=None, name="memory")
+
+    @classmethod
+    def complete(cls, table: Mapping[str, Any]) -> Mapping[str, Any]:
+        if any(key.lower() == "local" for key in table):
+            raise ValueError("local: is not supported in scenarios, where every backend has a local partition")
+        return table
 
     def __post_init__(self) -> None:
         _require_positive(requests=self.requests, size=self.size_bytes, ttl=self.ttl_s, drift=self.drift_s)
@@ -176,6 +186,7 @@ class Scenario(Settings, frozen=True):
     surges: tuple[Surge, ...] = ()
     live: LiveSettings = field(default_factory=LiveSettings)
     sites: SitesSettings | None = None
+    central: CentralSettings | None = None
 
     def __post_init__(self) -> None:
         _require_positive(duration=self.duration_s, memory=self.memory_bytes, slo=self.slo_s, window=self.window_s)
@@ -183,6 +194,14 @@ class Scenario(Settings, frozen=True):
         self._check_backends()
         if self.sites:
             self.sites.check(self.backends, self.duration_s)
+        if self.central and self.sites:
+            raise ValueError("central: does not go with [sites]; leave one of the two tables out")
+        if self.central and CENTRAL in self.backends:
+            raise ValueError(f"backends.{CENTRAL}: with [central], that is the name of the central cache")
+
+    def counted_names(self) -> list[str]:
+        """Whatever has a hit ratio and can be blamed: the backends, and after them the central cache."""
+        return [*self.backends, CENTRAL] if self.central else list(self.backends)
 
     def start_bytes(self) -> dict[str, int]:
         """Each partition's size at the start."""

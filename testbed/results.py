@@ -11,6 +11,7 @@ import numpy as np
 from msgspec import Struct, field
 from numpy.typing import NDArray
 
+from loadgen.central_settings import CentralSettings
 from robinhood._errors import InputError
 from robinhood._textfile import read_chunks
 from robinhood._units import MB, format_size
@@ -136,6 +137,7 @@ class Result(Struct, kw_only=True):
     source: Literal["simulator", "live"]
     description: str = ""
     store: str | None = None
+    central: CentralSettings | None = None
     # Per run.
     queries: int | None = None
     scoring: Scoring

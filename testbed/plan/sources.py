@@ -34,9 +34,9 @@ def load_subject(source: str, scenario: str | None, store: str | None, slo_s: fl
     if kind == "recording":
         subject = from_recording(Path(source), slo_s, seed)
     elif kind == "trace":
-        subject = _from_trace(Path(source), find_scenario(scenario or DEFAULT_TRACE_SCENARIO), seed)
+        subject = _from_trace(Path(source), _plannable(scenario or DEFAULT_TRACE_SCENARIO), seed)
     else:
-        subject = _from_scenario(find_scenario(source), seed)
+        subject = _from_scenario(_plannable(source), seed)
     if not subject.accesses:
         raise InputError(f"{source}: no query is cacheable, so memory buys nothing")
     subject.store = store or subject.store
@@ -48,6 +48,16 @@ def load_subject(source: str, scenario: str | None, store: str | None, slo_s: fl
         tell_slo=True,
     )
     return subject
+
+
+def _plannable(source: str) -> Scenario:
+    scenario = find_scenario(source)
+    if scenario.central:
+        raise ConfigError(
+            f"{scenario.name}: a plan takes every local miss for a load, so it does not support [central]; "
+            "leave the table out, or compare sizes with `robinhood simulate --memory`"
+        )
+    return scenario
 
 
 def _kind(source: str) -> str:

@@ -20,6 +20,7 @@ def combine(named: Sequence[tuple[str, Result]]) -> list[Result]:
 def _merge(family: Sequence[tuple[str, Result]]) -> Result:
     results = [result for _, result in family]
     merged = replace(results[0], runs=[], setup={}, notes=list(dict.fromkeys(n for r in results for n in r.notes)))
+    merged.central = next((result.central for result in results if result.central), None)
     if any(result.source == "live" for result in results):
         merged.source = "live"
     for path, result in family:
@@ -38,6 +39,9 @@ def _variant(path: str, result: Result, family: Sequence[Result]) -> str:
     if any(other.store != result.store for other in alike):
         words.append(result.store or "")
     alike = [other for other in alike if other.store == result.store]
+    if any(bool(other.central) != bool(result.central) for other in alike):
+        words.append("central cache" if result.central else "no central cache")
+    alike = [other for other in alike if bool(other.central) == bool(result.central)]
     if any(result.setup.get(name, value) != value for other in alike for name, value in other.setup.items()):
         words.append(path)
     return ", ".join(words)

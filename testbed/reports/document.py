@@ -87,6 +87,13 @@ def _hits(result: Result) -> Html:
     if any(run.trends.hit_ratios.curves for run in result.runs):
         caption = "A lower P99 need not come with more hits: what counts is which backend gets them."
         parts.append(page.figure(plots.hit_ratios(result), caption))
+    if result.central:
+        parts.append(
+            page.paragraph(
+                "A backend's hits include those in the central cache, so its misses are what reached it. "
+                "The hit ratio of central is the share of the local misses that the central cache answered."
+            )
+        )
     columns = [
         Column(backend, partial(_hit_ratio, backend), "{:.1%}".format)
         for backend in dict.fromkeys(backend for run in result.runs for backend in run.hit_ratios)

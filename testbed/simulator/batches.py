@@ -28,6 +28,8 @@ BATCH = np.dtype(
         ("hits", np.uint32),
         ("misses", np.uint32),
         ("shadow_hits", np.uint32),
+        # Those of the hits that the central cache answered.
+        ("central_hits", np.uint32),
         ("backend", np.uint16),
         ("app_server", np.uint16),
         ("ends_stage", np.bool_),

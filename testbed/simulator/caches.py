@@ -19,7 +19,7 @@ from robinhood._control.standalone.servers import slabs
 from robinhood._stores.memory import ENTRY_OVERHEAD_BYTES
 from robinhood._stores.shm.format import BYTES_PER_SLOT, geometry
 from robinhood._stores.shm.victims import reserve
-from testbed.simulator import lru, merging
+from testbed.simulator import central, lru, merging
 from testbed.simulator.batches import SERVER_SALT
 from testbed.simulator.compiled import kernel, step
 from testbed.simulator.lru import Lru
@@ -65,11 +65,13 @@ class Caches:
         self._shape = scenario.app_servers, partitions
         self._rng = np.random.default_rng([seed, 4])
         self._lru = lru.new_lru(scenario.app_servers * partitions)
+        self._central = central.new_central(scenario)
         self._scrap = self._lru.entries[:0]
         # The controller's shadow queues model an LRU cache, whatever the store does.
         self._shadows = None
         if scenario.store == "shm" and shadow_bytes:
-            self._shadows, shadow_bytes = Caches(replace(scenario, store="memory"), partitions, shadow_bytes, seed), 0
+            plain = replace(scenario, store="memory", central=None)
+            self._shadows, shadow_bytes = Caches(plain, partitions, shadow_bytes, seed), 0
         self._lru.logs["shadow_capacity_bytes"] = shadow_bytes
         chunks = np.array(slabs.chunk_sizes(scenario.memory_bytes / partitions) if self.paged else [], np.int64)
         self._rules = _Rules(
@@ -88,7 +90,7 @@ class Caches:
         if self._shadows is not None:
             self._shadows.look_up(records, queries)
         missed = np.empty(records["queries"].max(), np.uint32)
-        while (done := _look_up(self._lru, self._rules, records, queries, missed)) < len(records):
+        while (done := _look_up(self._lru, self._central, self._rules, records, queries, missed)) < len(records):
             records = records[done:]
             self._compact(records)
 
@@ -112,7 +114,11 @@ class Caches:
         return counts
 
     def _compact(self, coming: NDArray[Any]) -> None:
-        """Make room for at least the largest coming batch of each partition."""
+        """Make room for at least the largest coming batch of each partition, or of the central cache."""
+        if self._central is not None and not _has_room(self._central, coming["queries"][0]):
+            least_room = np.array([coming["queries"].max()], np.int64)
+            self._central = lru.compacted(self._central, least_room, self._central.entries[:0])
+            return
         columns = coming["backend"] % self._rules.partitions
         least_room = np.zeros(self._shape, np.int64)
         np.maximum.at(least_room, (coming["app_server"], columns), coming["queries"])
@@ -139,13 +145,25 @@ def _pool_rules(memory_bytes: int, partitions: int) -> tuple[int, int, int, floa
 
 
 @kernel
+def _has_room(shared: Lru, entries: int) -> bool:
+    return lru.has_room(shared, shared.logs[0], entries)
+
+
+@kernel
 def _look_up(
-    store: Lru, rules: _Rules, records: NDArray[Any], queries: NDArray[Any], missed: NDArray[np.uint32]
+    store: Lru,
+    shared: Lru | None,
+    rules: _Rules,
+    records: NDArray[Any],
+    queries: NDArray[Any],
+    missed: NDArray[np.uint32],
 ) -> int:
-    """Returns how many batches there was room for."""
+    """Returns how many batches there was room for. With no central cache, `shared`, Numba leaves its branches out."""
     for done, batch in enumerate(records):
         log = store.logs[_partition(rules, batch.app_server, batch.backend)]
         if not lru.has_room(store, log, batch.queries):
+            return done
+        if shared is not None and not lru.has_room(shared, shared.logs[0], batch.queries):
             return done
         hits = misses = 0
         # As in `get_many`, every key is looked up before any is stored.
@@ -158,19 +176,40 @@ def _look_up(
                 hits, misses = hits + hit, misses + 1 - hit
             elif queries[at].op == _WRITE:
                 _delete_everywhere(store, rules, queries[at].key, batch)
+                if shared is not None:
+                    central.delete(shared, queries[at].key, batch)
         batch.hits, batch.misses = hits, misses
-        for miss in range(misses):
-            query = queries[missed[miss]]
-            size_bytes = _charge(rules, log, query.size_bytes + rules.overhead_bytes)
-            if size_bytes:
-                expires_s = batch.arrival_s + rules.ttls_s[batch.backend]
-                lru.insert(store, log, query.key, size_bytes, expires_s, rules.segment_bytes > 0)
+        _fill(store, shared, rules, log, batch, queries, missed[:misses])
         if not rules.segment_bytes:
             lru.evict(store, log)
         elif misses:
             first = batch.app_server * rules.partitions
             merging.make_room(store, first, first + rules.partitions, rules.lends, rules.segment_bytes, batch.arrival_s)
     return len(records)
+
+
+@step
+def _fill(
+    store: Lru,
+    shared: Lru | None,
+    rules: _Rules,
+    log: Any,
+    batch: Any,
+    queries: NDArray[Any],
+    missed: NDArray[np.uint32],
+) -> None:
+    """Store the local misses, which come from the central cache or else from a load."""
+    loaded_until_s = batch.arrival_s + rules.ttls_s[batch.backend]
+    for at in missed:
+        query = queries[at]
+        expires_s = loaded_until_s if shared is None else central.fetch(shared, query, batch, loaded_until_s)
+        size_bytes = _charge(rules, log, query.size_bytes + rules.overhead_bytes)
+        if size_bytes:
+            lru.insert(store, log, query.key, size_bytes, expires_s, rules.segment_bytes > 0)
+    if shared is not None:
+        for at in missed:
+            central.store(shared, queries[at], batch, loaded_until_s)
+        lru.evict(shared, shared.logs[0])
 
 
 @step

@@ -61,7 +61,7 @@ class Counter:
     """The RBC server: the recent reports of all app servers."""
 
     def __init__(self, scenario: Scenario) -> None:
-        self._backends, self._interval_s = list(scenario.backends), scenario.interval_s
+        self._backends, self._interval_s = scenario.counted_names(), scenario.interval_s
         self._batches: deque[tuple[float, NDArray[np.uint64]]] = deque()
 
     def add(self, sent_s: float, reports: NDArray[np.uint64]) -> None:

@@ -35,6 +35,7 @@ def outline(workload: Workload, seed: int) -> Result:
         source="simulator",
         description=scenario.description,
         store=scenario.store,
+        central=scenario.central,
         scoring=scoring_of(scenario, seed),
         setup={
             "Load": f"{scenario.rate_per_s:,.6g} requests a second for {scenario.duration_s:,.6g} s",
@@ -43,6 +44,9 @@ def outline(workload: Workload, seed: int) -> Result:
             "Control": f"a round every {scenario.interval_s:.3g} s; the paper's tax is {100 * scenario.tax:g}% a round",
         },
     )
+    if central := scenario.central:
+        size = format_size(central.memory_bytes)
+        result.setup["Central cache"] = f"{size} with LRU, and a round trip of {1000 * central.latency_s:g} ms"
     if isinstance(workload, Replay):
         result.description = f"A trace, with the queues and spikes of {scenario.name}"
         result.setup["Trace"] = f"{Path(workload.path).name}: {workload.requests_in_file:,} requests"

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from loadgen import queueing
 from loadgen.scenario import Scenario
+from testbed.simulator import central
 from testbed.simulator.compiled import allocating_kernel, step
 
 _BACKEND = np.dtype(
@@ -28,13 +29,16 @@ class Queues(NamedTuple):
     backends: NDArray[Any]
     free_at_s: NDArray[np.float64]
     hit_time_s: float
+    central_s: float
 
 
 def new_queues(scenario: Scenario) -> Queues:
     rows = [(0, b.workers, b.load_time_s, b.key_time_s, b.variation, b.max_wait_s) for b in scenario.backends.values()]
     backends = np.array(rows, _BACKEND)
     backends["first_worker"] = np.cumsum(backends["workers"]) - backends["workers"]
-    return Queues(backends, np.zeros(backends["workers"].sum()), float(scenario.hit_time_s))
+    return Queues(
+        backends, np.zeros(backends["workers"].sum()), float(scenario.hit_time_s), central.round_trip_s(scenario)
+    )
 
 
 @allocating_kernel
@@ -65,7 +69,10 @@ def run_queues(queues: Queues, records: NDArray[Any], until_s: float) -> None:
 @step
 def _run_stage(queues: Queues, records: NDArray[Any], row: int) -> tuple[int, float]:
     """Queue the loads of the stage that begins at `row`. Returns its last record, and when it ends."""
-    now_s = end_s = records[row].start_s + queues.hit_time_s
+    now_s = records[row].start_s + queues.hit_time_s
+    if queues.central_s and _asks_central(records, row):
+        now_s += queues.central_s
+    end_s = now_s
     while True:
         batch = records[row]
         batch.load_s = 0
@@ -79,3 +86,10 @@ def _run_stage(queues: Queues, records: NDArray[Any], row: int) -> tuple[int, fl
         if batch.ends_stage:
             return row, end_s
         row += 1
+
+
+@step
+def _asks_central(records: NDArray[Any], row: int) -> bool:
+    while not (records[row].ends_stage or central.is_asked(records[row])):
+        row += 1
+    return central.is_asked(records[row])

@@ -85,10 +85,10 @@ class _Record:
 
     def __init__(self, scenario: Scenario) -> None:
         self.trends = Trends()
-        self._scenario = scenario
+        self._scenario, self._names = scenario, scenario.counted_names()
         self._stride = math.ceil(scenario.duration_s / scenario.interval_s / _MAX_TREND_POINTS)
         # By backend: after the warm-up, and since the last point of the trends.
-        self._scored = np.zeros((len(scenario.backends), 3), np.int64)
+        self._scored = np.zeros((len(self._names), 3), np.int64)
         self._recent = np.zeros_like(self._scored)
         self._moved_bytes = 0
 
@@ -104,7 +104,7 @@ class _Record:
         if number % self._stride:
             return
         if shares := counts.shares:
-            self.trends.rbc_shares.add(now_s, dict.fromkeys(self._scenario.backends, 0.0) | shares)
+            self.trends.rbc_shares.add(now_s, dict.fromkeys(self._names, 0.0) | shares)
         limits = controllers.limits_bytes.mean(axis=0).round().tolist()
         self.trends.limit_bytes.add(now_s, dict(zip(controllers.partitions, limits, strict=True)))
         self.trends.hit_ratios.add(now_s, self._hit_ratios(self._recent))
@@ -113,8 +113,9 @@ class _Record:
     def complete(self, run: Run) -> None:
         run.moved_bytes = self._moved_bytes // self._scenario.app_servers
         run.hit_ratios = self._hit_ratios(self._scored)
-        run.figures = {"hits": int(self._scored[:, HITS].sum()), "misses": int(self._scored[:, MISSES].sum())}
+        totals = self._scored[: len(self._scenario.backends)].sum(axis=0)
+        run.figures = {"hits": int(totals[HITS]), "misses": int(totals[MISSES])}
 
     def _hit_ratios(self, lookups: NDArray[np.int64]) -> dict[str, float]:
-        counts = zip(self._scenario.backends, lookups[:, HITS].tolist(), lookups[:, MISSES].tolist(), strict=True)
+        counts = zip(self._names, lookups[:, HITS].tolist(), lookups[:, MISSES].tolist(), strict=True)
         return {name: round(hits / (hits + misses), 4) for name, hits, misses in counts if hits + misses}

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from loadgen.scenario import Scenario
 from robinhood._wire import reports as wire
 from testbed.results import Histograms
+from testbed.simulator import central
 from testbed.simulator.compiled import allocating_kernel, step
 
 # The last axis of `Tally.lookups`.
@@ -25,6 +26,7 @@ _pack_report, _latency_bucket = step(wire.pack_report), step(wire.latency_bucket
 
 class Tally(NamedTuple):
     # Since the last round: by app server and backend, and by backend and `latency_bucket`.
+    # With a central cache, that is the last backend.
     lookups: NDArray[np.int64]
     loads: NDArray[np.int64]
     # By interval of arrival, and by bucket of latency. The first bucket starts at `origin_s`.
@@ -32,17 +34,22 @@ class Tally(NamedTuple):
     origin_s: float
     interval_s: float
     hit_time_s: float
+    has_central: bool
+    central_s: float
 
 
 def new_tally(scenario: Scenario) -> Tally:
+    names = scenario.counted_names()
     return Tally(
-        np.zeros((scenario.app_servers, len(scenario.backends), 3), np.int64),
-        np.zeros((len(scenario.backends), _LOAD_BUCKETS), np.int64),
+        np.zeros((scenario.app_servers, len(names), 3), np.int64),
+        np.zeros((len(names), _LOAD_BUCKETS), np.int64),
         np.zeros((math.ceil(scenario.duration_s / scenario.interval_s), _BUCKETS), np.uint32),
         # The SLO is an edge between buckets, so that violations are exact.
         scenario.slo_s / 2 ** round(math.log2(scenario.slo_s / _FASTEST_S)),
         float(scenario.interval_s),
         float(scenario.hit_time_s),
+        scenario.central is not None,
+        central.round_trip_s(scenario),
     )
 
 
@@ -60,7 +67,7 @@ def settle(tally: Tally, records: NDArray[Any], until_s: float) -> tuple[NDArray
     for last in range(len(records)):
         if not records[last].ends_request:
             continue
-        latency_s, blamed = _follow(records, first, last, tally.hit_time_s, on_path_s)
+        latency_s, blamed = _follow(tally, records, first, last, on_path_s)
         if records[last].load_s >= 0 and records[last].arrival_s + latency_s <= until_s:
             _count(tally, records, first, last, latency_s)
             reports[reported] = _pack_report(int(latency_s * 1e6), blamed + 1)
@@ -75,17 +82,21 @@ def settle(tally: Tally, records: NDArray[Any], until_s: float) -> tuple[NDArray
 
 @step
 def _follow(
-    records: NDArray[Any], first: int, last: int, hit_time_s: float, on_path_s: NDArray[np.float64]
+    tally: Tally, records: NDArray[Any], first: int, last: int, on_path_s: NDArray[np.float64]
 ) -> tuple[float, int]:
     """A request's latency and its blocking backend, or -1: `control.blame`, for loads that start stage by stage."""
     latency_s = slowest_s = most_s = 0.0
     slowest = blamed = -1
+    central_s = stage_central_s = 0.0
     for row in range(first, last + 1):
         batch = records[row]
         if batch.load_s > slowest_s:
             slowest_s, slowest = batch.load_s, batch.backend
+        if tally.has_central and central.is_asked(batch):
+            stage_central_s = tally.central_s
         if batch.ends_stage:
-            latency_s += hit_time_s + slowest_s
+            latency_s += tally.hit_time_s + slowest_s
+            central_s, stage_central_s = central_s + stage_central_s, 0.0
             if slowest_s:
                 on_path_s[slowest] += slowest_s
                 if on_path_s[slowest] > most_s:
@@ -93,7 +104,7 @@ def _follow(
             slowest_s = 0.0
     for row in range(first, last + 1):
         on_path_s[records[row].backend] = 0
-    return latency_s, blamed
+    return latency_s + central_s, len(on_path_s) - 1 if central_s > most_s else blamed
 
 
 @step
@@ -106,5 +117,8 @@ def _count(tally: Tally, records: NDArray[Any], first: int, last: int, latency_s
         tally.lookups[batch.app_server, batch.backend, HITS] += batch.hits
         tally.lookups[batch.app_server, batch.backend, MISSES] += batch.misses
         tally.lookups[batch.app_server, batch.backend, SHADOW_HITS] += batch.shadow_hits
+        if tally.has_central:
+            tally.lookups[batch.app_server, -1, HITS] += batch.central_hits
+            tally.lookups[batch.app_server, -1, MISSES] += batch.misses
         if batch.queries > batch.hits:
             tally.loads[batch.backend, min(_latency_bucket(batch.load_s * 1e6), _LOAD_BUCKETS - 1)] += 1

@@ -39,6 +39,12 @@ def test_a_built_in_scenario_loads_and_survives_json(name):
         ("new_key = 1\nversion = 2\n" + SMALL, "upgrade RobinHood"),
         ('extends = "mine.toml"', "in a circle"),
         ('extends = "onref"', "did you mean 'onerf'"),
+        (SMALL + "[central]", "central.memory: this key is required"),
+        (SMALL + "[central]\nmemory = 0", "central: memory: must be above zero"),
+        (SMALL + '[central]\nmemory = "1GB"\nlatency = 1', 'central: latency: .* as "2ms"'),
+        (SMALL + '[backends.central]\n[central]\nmemory = "1GB"', "backends.central: .* the central cache"),
+        (SMALL + '[sites]\n[central]\nmemory = "1GB"', r"central: does not go with \[sites\]"),
+        (SMALL + 'local = false\n[central]\nmemory = "1GB"', "backends.db: local: is not supported in scenarios"),
         ("rate = 1", "duration: this key is required"),
     ],
 )
@@ -67,6 +73,17 @@ def test_scale_64_is_the_papers_experiment():
     assert (paper.app_servers, paper.memory_bytes, paper.duration_s, paper.warmup_s) == (16, 32 * GB, 14400, 3600)
     assert paper.expected_requests() * per_request == pytest.approx(2.5e9, rel=0.06)
     assert scaled(find_scenario("ramp-correlated-slow"), 64).spikes[0].ramp_s == 50 * 60
+
+
+def test_a_backend_may_be_named_central_where_there_is_no_central_cache():
+    assert scenario_of({"central": {}}).counted_names() == ["central"]
+
+
+def test_the_central_cache_grows_with_the_keys_and_not_with_the_local_budget():
+    scenario = scenario_of({"db": {"keys": 1000}}, app_servers=2, central={"memory": "10MB", "latency": "2ms"})
+    larger = scaled(scenario, 8)
+    assert (larger.backends["db"].keys, larger.central.memory_bytes, larger.central.latency_s) == (4000, 40 * MB, 0.002)
+    assert with_memory(scenario, GB).central == scenario.central
 
 
 def test_a_spike_falls_holds_and_recovers():

@@ -102,6 +102,12 @@ def test_a_plan_for_a_pool_names_an_app_and_opens(scenario_file, pool_dir):
     assert MB < plan.memory_bytes == plan.frontiers[plan.policy].least_memory_bytes
 
 
+def test_a_scenario_with_a_central_cache_is_refused(tmp_path):
+    (tmp_path / "fleet.toml").write_text(SCENARIO + '[central]\nmemory = "64MB"\n')
+    with pytest.raises(RobinHoodError, match=r"does not support \[central\]"):
+        subject_of(tmp_path / "fleet.toml")
+
+
 def test_a_huge_scenario_is_planned_in_miniature_at_true_sizes(scenario_file, monkeypatch):
     full = subject_of(scenario_file).accesses["cheap"]
     monkeypatch.setattr(sources, "MAX_QUERIES", 8000)
