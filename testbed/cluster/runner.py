@@ -53,6 +53,8 @@ def _check(experiment: Experiment) -> None:
         raise ConfigError("--kubernetes runs the controller as a sidecar, so choose --store memcached or redis")
     if isinstance(experiment.workload, Replay):
         raise ConfigError("--trace does not go with --kubernetes: the pods get their files from a ConfigMap of 1MB")
+    if scenario.central:
+        raise ConfigError(f"{scenario.name}: [central] does not go with --kubernetes; run it on this machine")
     if scenario.app_servers > MAX_APP_SERVERS or len(scenario.backends) > MAX_BACKENDS:
         raise ConfigError(
             f"{scenario.name}: a cluster runs at most {MAX_APP_SERVERS} app servers and {MAX_BACKENDS} backends"

@@ -139,6 +139,13 @@ def test_two_sites_run_and_lose_a_replica_on_a_cluster_without_resize(cluster, r
     assert (cluster.resizes, cluster.namespaces) == ([], {})
 
 
+def test_a_scenario_with_a_central_cache_is_refused_before_the_cluster_is_asked(cluster, tmp_path):
+    scenario = scenario_file(tmp_path, '[central]\nmemory = "64MB"\n')
+    done = subprocess.run(command(scenario), capture_output=True, text=True, cwd=tmp_path)
+    assert (done.returncode, cluster.calls) == (1, [])
+    assert "[central] does not go with --kubernetes" in done.stderr
+
+
 def test_a_dry_run_prints_the_papers_fleet_and_asks_no_cluster(cluster, tmp_path):
     more = "".join(f'[backends.b{n}]\nkind = "{("kv", "sql", "matrix")[n % 3]}"\n' for n in range(19))
     scenario = scenario_file(tmp_path, more, app_servers=16)

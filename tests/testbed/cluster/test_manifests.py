@@ -34,15 +34,21 @@ def testbed():
 
 @pytest.fixture
 def users_overlay(tmp_path):
-    """The kustomization of docs/deployment.md, over a Deployment that asks for the sidecar and one that does not."""
+    return render_overlay(tmp_path, {"shop": {"robinhood/sidecar": "true"}, "other": {}})
+
+
+def render_overlay(tmp_path, labels_by_name, components=("sidecar",)):
+    """The kustomization of docs/deployment.md, over Deployments with these names and labels."""
     guide = (K8S.parent / "docs" / "deployment.md").read_text()
     kustomization = re.search(r"```yaml\n(# kustomization.yaml.*?)```", guide, re.DOTALL)[1]
+    listed = "".join(f"  - ../robinhood/k8s/{name}\n" for name in components)
+    kustomization = kustomization.replace("  - ../robinhood/k8s/sidecar\n", listed)
     (tmp_path / "kustomization.yaml").write_text(
         kustomization.replace("../robinhood/k8s", os.path.relpath(K8S, tmp_path))
     )
     (tmp_path / "robinhood.toml").write_text('memory = "64MB"\n[backends.catalog]\n')
     deployments = []
-    for name, labels in [("shop", {"robinhood/sidecar": "true"}), ("other", {})]:
+    for name, labels in labels_by_name.items():
         containers = [{"name": "web", "image": "shop"}, {"name": "jobs", "image": "shop", "env": [{"name": "A"}]}]
         template = {"metadata": {"labels": {"app": name}}, "spec": {"containers": containers}}
         spec = {"selector": {"matchLabels": {"app": name}}, "template": template}
@@ -91,6 +97,27 @@ def test_the_component_adds_one_native_sidecar_to_the_deployments_that_ask(users
     assert "robinhood.toml" in named(users_overlay, "ConfigMap", config)["data"]
     (allowed,) = named(users_overlay, "NetworkPolicy", "rbc-server")["spec"]["ingress"][0]["from"]
     assert selects(allowed["podSelector"]["matchLabels"], pod)
+
+
+@pytest.mark.parametrize("components", [("sidecar", "central"), ("central", "sidecar")])
+def test_the_central_component_gives_the_url_from_a_secret_to_the_deployments_that_ask(tmp_path, components):
+    sidecar, central = {"robinhood/sidecar": "true"}, {"robinhood/central": "true"}
+    bodies = render_overlay(tmp_path, {"both": sidecar | central, "pool": central, "local": sidecar}, components)
+    variable = {
+        "name": "ROBINHOOD_CENTRAL__REDIS",
+        "valueFrom": {"secretKeyRef": {"name": "robinhood-central", "key": "url"}},
+    }
+    policies = [body["spec"] for body in bodies if body["kind"] == "NetworkPolicy"]
+    given = {}
+    for name in ("both", "pool", "local"):
+        deployment = named(bodies, "Deployment", name)
+        validate(deployment)
+        (pod,) = pods_of([deployment])
+        given[name] = [container["name"] for container in containers_of(pod) if variable in container["env"]]
+        # A policy that selected the pod would have to let it reach Redis.
+        assert not any(selects(policy["podSelector"]["matchLabels"], pod) for policy in policies)
+    assert given == {"both": ["robinhood", "web", "jobs"], "pool": ["web", "jobs"], "local": []}
+    assert [list(body["data"]) for body in bodies if body["kind"] in ("ConfigMap", "Secret")] == [["robinhood.toml"]]
 
 
 def test_each_sidecars_limit_covers_its_budget_and_overhead(testbed, users_overlay):
