@@ -12,6 +12,7 @@ from robinhood.routing._planning.coordinator import Split
 # More rows than this would help nobody who reads the page, and the fleet's totals cover every server.
 _MAX_SERVERS = 48
 _MAX_SPLITS = 500
+CENTRAL = "central"
 
 
 class BackendRow(Struct):
@@ -23,6 +24,9 @@ class BackendRow(Struct):
     # The share of the controllers that find that more memory does not help it.
     futile_share: float
     slow_requests: int
+    errors_per_s: float
+    # Not a backend, but the central cache, whose lookups and round trips are reported like one's.
+    is_central: bool
 
 
 class ServerRow(Struct):
@@ -86,6 +90,9 @@ def summarize(app: Application, now_s: float) -> Summary:
                 load_p99_ms=traffic.load_ms(99),
                 futile_share=futile[name] / max(held[name], 1),
                 slow_requests=kept.get(name, 0),
+                errors_per_s=traffic.errors / app.terms.interval_s,
+                # Without a central cache the name is free for a backend, which then has a partition.
+                is_central=name == CENTRAL and name not in held,
             )
         )
     return Summary(

@@ -7,11 +7,13 @@ import { breakable, colour, duration, hint, label, latency, number, percent, plu
 const MIN_LABELLED_SHARE = 0.14;
 
 const byShare = (backends) => [...backends].sort((a, b) => b.rbc_share - a.rbc_share);
+const centralOf = (summary) => summary.backends.find((backend) => backend.is_central) ?? null;
 const sum = (values) => values.reduce((total, value) => total + value, 0);
 
 export function tiles(summary) {
   const { requests, p99_ms: p99, slo_ms: slo } = summary;
   const top = byShare(summary.backends).find((backend) => backend.rbc_share > 0);
+  const central = centralOf(summary);
   const over = p99 > slo;
   const verdict = slo === null ? "no SLO is set" : `${over ? "over" : "within"} the SLO of ${latency(slo)}`;
   const sampled = summary.sampled_one_in > 1 ? `, 1 in ${summary.sampled_one_in} counted` : "";
@@ -23,7 +25,13 @@ export function tiles(summary) {
     tile("P50", requests ? latency(summary.p50_ms) : "–", `over the last ${duration(summary.window_s)}`),
     tile("Requests a second", number(requests / summary.window_s), `${plural(requests, "request")}${sampled}`),
     tile("App servers", number(summary.controllers), `deciding every ${duration(summary.interval_s)}`),
+    central && centralTile(central),
   ];
+}
+
+function centralTile({ hit_ratio: hitRatio, errors_per_s: errors }) {
+  if (errors) return tile("Central cache", percent(hitRatio), `hit ratio; ${number(errors)} errors a second`, "bad");
+  return tile("Central cache", percent(hitRatio), "hit ratio of local misses");
 }
 
 function tile(title, figure, note, tone = "") {
@@ -39,7 +47,16 @@ function tile(title, figure, note, tone = "") {
 
 export function notices({ summary, servers }) {
   const futile = summary.backends.filter((backend) => backend.futile_share >= 0.5);
+  const central = centralOf(summary);
+  // Where nearly everything hits, the central cache is rightly blamed for requests that are fast enough.
+  const slow = summary.slo_ms !== null && summary.p99_ms > summary.slo_ms;
   return [
+    central?.errors_per_s
+      ? [["The central cache", " is failing operations. Reads that it does not answer go to the backends."]]
+      : [],
+    slow && central?.rbc_share >= 0.5
+      ? [["The central cache", " blocks most of the slow requests. Check its load and the network to it."]]
+      : [],
     futile.map(({ name }) => [name, " blocks slow requests, but more memory does not help it. It needs capacity."]),
     summary.set_apart === null
       ? []
@@ -77,6 +94,10 @@ export function backends({ summary, slow_requests: slow }, chosen, holdStill) {
   return [
     h("div", { class: "scroll" }, h("table", {}, h("thead", {}, h("tr", {}, head)), h("tbody", {}, rows))),
     hint(`RBC share is a backend's part of the blocked requests between P${low} and P${high}.`),
+    centralOf(summary) && hint(
+      "central is the central cache, and needs no partition. Its queries are local misses and its loads are round "
+      + "trips. A backend's hit ratio includes its central hits.",
+    ),
     slow[""] ? h("p", {}, opener("", `See ${plural(slow[""], "slow request")} that no backend blocked`)) : null,
   ];
 }

@@ -86,6 +86,42 @@ def test_a_backends_slow_requests_open_as_waterfalls_and_save_as_otlp(browser, s
     assert "/banner" not in names
 
 
+def report_a_slow_central_cache(client, errors=0):
+    traffic = {"central": Traffic(hits=80, misses=20, errors=errors), "users": Traffic(hits=980, misses=20)}
+    client.send([worker_report(blocked_by("central", slow_ms=200), traffic=traffic)])
+    client.publish(RoundSummary((PartitionSummary("users", ("users",), MB, MB, MB),), "nothing to move", moved_bytes=0))
+
+
+def test_the_central_cache_shows_its_hit_ratio_and_blame_and_is_not_said_to_need_memory(browser, server, app):
+    with rbc_client(server, app=app, slo="150ms") as client:
+        report_a_slow_central_cache(client)
+    browser.get(f"{server.url}/?app={app}")
+    eventually(lambda: "Central cache 80%" in " ".join(text(browser, "tiles").split()))
+    assert "central 100% 80%" in " ".join(text(browser, "backends").split())
+    assert "central is the central cache" in text(browser, "backends")
+    assert text(browser, "notices").startswith("The central cache blocks most of the slow requests")
+    assert "memory" not in text(browser, "notices")
+    assert "central" not in text(browser, "memory")
+
+
+def test_within_the_slo_only_the_central_caches_errors_are_a_notice(browser, server, app):
+    with rbc_client(server, app=app, slo="1s") as client:
+        report_a_slow_central_cache(client, errors=120)
+    browser.get(f"{server.url}/?app={app}")
+    eventually(lambda: "2 errors a second" in text(browser, "tiles"))
+    assert "The central cache is failing" in text(browser, "notices")
+    assert "blocks" not in text(browser, "notices")
+
+
+def test_a_backend_that_is_named_central_and_has_a_partition_stays_a_backend(browser, server, app):
+    with rbc_client(server, app=app) as client:
+        report_a_spike(client, "central")
+    browser.get(f"{server.url}/?app={app}")
+    eventually(lambda: "central blocks slow requests, but more memory" in text(browser, "notices"))
+    assert "central cache" not in text(browser, "live").lower()
+    assert "undefined" not in text(browser, "live")
+
+
 def test_route_splits_are_shown(browser, server, app):
     browser.get(f"{server.url}/?app={app}")
     with rbc_client(server, app=app) as client:
