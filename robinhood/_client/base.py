@@ -13,7 +13,6 @@ from robinhood._client.keys.calls import FunctionNames
 from robinhood._client.reporting.counters import Stats
 from robinhood._client.reporting.requests import Request, Wait
 from robinhood._client.runtime.base import Steps
-from robinhood._client.runtime.choice import new_runtime
 from robinhood._client.write import operations
 from robinhood._config import Config, build_config, load_config
 from robinhood._errors import ConfigError
@@ -133,9 +132,8 @@ class BaseCache(Generic[B]):
         weakref.finalize(self, self._core.close_soon).atexit = False
 
     def _invalidate_tag(self, tag: str) -> Steps:
-        core, runtime = self._core, new_runtime(self._on_loop)
-        partitions = core.partitions.for_callers(self._on_loop)
-        return operations.invalidate_tag(core.context, runtime, partitions, core.backends.values(), tag)
+        core = self._core
+        return operations.invalidate_tag(core.context, core.partitions, core.backends.values(), tag, self._on_loop)
 
     def _calls(
         self,

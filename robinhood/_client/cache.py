@@ -21,7 +21,10 @@ V = TypeVar("V")
 
 
 class Backend(BaseBackend):
-    """One backend's entries. Get it from `Cache.backend`."""
+    """One backend's entries. Get it from `Cache.backend`.
+
+    `add`, `incr` and `touch` hold for this app server, or with a central cache for the whole fleet.
+    """
 
     @overload
     def get(self, key: K, load: Callable[[K], V], *, ttl: Ttl = None, tags: Tags = ()) -> V: ...
@@ -73,15 +76,15 @@ class Backend(BaseBackend):
         return run_sync(operations.set_many(self._state, values, ttl, tags))
 
     def add(self, key: object, value: object, *, ttl: Ttl = None, tags: Tags = ()) -> bool:
-        """Store a value only if the key has none on this app server. Returns whether it did."""
+        """Store a value only if the key has none, atomically. Returns whether it did."""
         return run_sync(operations.add(self._state, key, value, ttl, tags))
 
     def touch(self, key: object, *, ttl: Ttl = None) -> bool:
-        """Give a value a new TTL on this app server. Returns whether there was one."""
+        """Give a value a new TTL. Returns whether there was one."""
         return run_sync(operations.touch(self._state, key, ttl))
 
     def incr(self, key: object, delta: int = 1) -> int:
-        """Add to a number on this app server, atomically, and return the sum. Raises `KeyError` if there is none."""
+        """Add to a number, atomically, and return the sum. Raises `KeyError` if there is none."""
         return run_sync(operations.incr(self._state, key, delta))
 
     def delete(self, key: object) -> bool:
@@ -94,6 +97,10 @@ class Backend(BaseBackend):
     def clear(self) -> None:
         """Invalidate all of this backend's entries."""
         run_sync(operations.delete(self._state, self._state.generation_keys))
+
+    def _without_copies(self) -> "Backend":
+        """For keys that are only ever used through this: the central cache's entries, if there is one."""
+        return Backend(self._cache, self._state.central or self._state)
 
     def _fill(self, key: object, value: object, ttl: Ttl) -> None:
         run_sync(operations.fill(self._state, key, value, ttl))

@@ -17,7 +17,7 @@ from robinhood._client.backend.state import BackendState
 from robinhood._client.reporting.counters import Stats
 from robinhood._client.runtime import hosting
 from robinhood._config import Config
-from robinhood._config.names import MAX_BACKENDS, parse_name
+from robinhood._config.names import CENTRAL, MAX_BACKENDS, parse_name
 from robinhood._control.connect import open_link
 from robinhood._control.link import Link
 from robinhood._discovery import hooks, observers
@@ -37,7 +37,7 @@ class Core:
             raise ConfigError('memory: a cache needs a budget, such as memory = "512MB"')
         self.config, self._on_loop = config, on_loop
         self.context = Context(config, self.start)
-        self.partitions = Partitions(config)
+        self.partitions = Partitions(self.context)
         if self.partitions.store is not None:
             # The controller takes a while to import, which the first request should not have to wait for.
             import_module(f"robinhood._control.{'elected' if config.store == 'shm' else 'embedded'}.link")
@@ -48,7 +48,7 @@ class Core:
         # For callers of the other kind: on an event loop if those of `backends` are not, and the other way round.
         self._twins: dict[str, BackendState] = {}
         self.link: Link | None = None
-        self.fleet = self.context.fleet = self._open_fleet() if config.invalidation.redis else None
+        self.fleet = self.context.fleet = self._open_fleet() if config.notices_url else None
         # The process that the state belongs to.
         self._owner_pid = getpid()
         self._locks: dict[int, threading.Lock] = {}
@@ -71,6 +71,8 @@ class Core:
             parse_name(name)
         except ValueError as error:
             raise ConfigError(f"backend: {error}") from None
+        if name == CENTRAL and self.partitions.central is not None:
+            raise ConfigError(f"backend: {name!r} is the central cache's name; choose another")
         if self.partitions.store is None:
             raise ConfigError(f"no backend named {name!r} is configured; {nearest(name, self.backends)}")
         with self._lock():
@@ -104,6 +106,9 @@ class Core:
             self._take_over()
             atexit.unregister(self.close)
             link, self.link, self.context.running_pid = self.link, None, 0
+            # First, since what it still owes the central cache leads to notices.
+            if self.partitions.central is not None:
+                self.partitions.central.close()
             if self.fleet is not None:
                 self.fleet.stop()
             if link is not None:
@@ -121,7 +126,7 @@ class Core:
         self.link = self.link or open_link(
             self.config, self.context.recorder.collect, self.context.recorder.advise, self.partitions.store
         )
-        for name in self.backends:
+        for name in filter(self.config.is_local, self.backends):
             self.link.add_backend(name)
 
     def _lock(self) -> threading.Lock:
@@ -147,7 +152,7 @@ class Core:
         if len(self.backends) >= MAX_BACKENDS:
             raise ConfigError(f"backend {name!r} would be one over the limit of {MAX_BACKENDS:,} backends")
         backend = BackendState(self.context, name, self.partitions, self._on_loop)
-        if self.link is not None and self.context.running_pid == getpid():
+        if self.link is not None and self.context.running_pid == getpid() and not backend.is_central:
             self.link.add_backend(name)
         # A new table, so that other threads can go through the old one without a lock.
         self.backends = self.backends | {name: backend}

@@ -4,10 +4,13 @@ from typing import Annotated, Literal
 
 from msgspec import field
 
+from robinhood._config.names import Address
 from robinhood._config.parsing import Settings
 from robinhood._units import KB, MB, Duration, Share, Size
 
-_REDIS_SCHEMES = ("redis://", "rediss://", "unix://")
+MAX_CENTRAL_SERVERS = 256
+
+_REDIS_SCHEMES = ("redis://", "rediss://", "unix://", "redis+sentinel://", "rediss+sentinel://")
 
 
 def _parse_secret(value: object) -> str:
@@ -75,3 +78,26 @@ class InvalidationConfig(Settings, frozen=True):
     def __post_init__(self) -> None:
         if not 1 <= self.backlog <= 100_000_000:
             raise ValueError("backlog: must be from 1 to 100,000,000 messages")
+
+
+class CentralConfig(Settings, frozen=True):
+    """The `[central]` table: a cache that all app servers share, behind their own."""
+
+    redis: Annotated[str, _parse_redis_url] | None = None
+    memcached: tuple[Address, ...] = ()
+    # Whether memcached's entries outlast the loss of one server.
+    redundancy: bool = False
+
+    def __post_init__(self) -> None:
+        if self.redis and self.memcached:
+            raise ValueError("give either redis or memcached, not both")
+        if len(self.memcached) > MAX_CENTRAL_SERVERS:
+            raise ValueError(f"memcached: {len(self.memcached):,} servers are over the limit of {MAX_CENTRAL_SERVERS}")
+        if twice := {address for address in self.memcached if self.memcached.count(address) > 1}:
+            raise ValueError(f"memcached: {min(twice)} is listed twice")
+        if self.redundancy and len(self.memcached) < 2:
+            raise ValueError("redundancy: needs at least two servers in memcached")
+
+    @property
+    def is_on(self) -> bool:
+        return bool(self.redis or self.memcached)

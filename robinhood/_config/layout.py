@@ -54,7 +54,8 @@ def partitions(config: Config) -> dict[str, PartitionLayout]:
     """The partitions of the configured backends. Backends that share one add up their floors and ceilings."""
     members: dict[str, dict[str, BackendConfig]] = {}
     for backend, settings in config.backends.items():
-        members.setdefault(partition_name(config, backend), {})[backend] = settings
+        if settings.local:
+            members.setdefault(partition_name(config, backend), {})[backend] = settings
     return {name: _layout(config, name, backends) for name, backends in members.items()}
 
 

@@ -7,6 +7,8 @@ MAX_NAME_CHARS = 128
 MAX_BACKENDS = 1024
 # The backend of entries that are given none.
 DEFAULT_BACKEND = "default"
+# What the central cache is called where it is counted and blamed like a backend.
+CENTRAL = "central"
 
 _HOST_PORT = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|([^\s:/\[\]]+)):([0-9]{1,5})")
 

@@ -9,9 +9,9 @@ from msgspec import field
 from robinhood._allocation.counting import DEFAULT_BAND
 from robinhood._allocation.policies import DEFAULT_POLICY, POLICIES
 from robinhood._allocation.policies.base import DEFAULT_TAX
-from robinhood._config.client import ClientConfig, Freshness, InvalidationConfig
+from robinhood._config.client import CentralConfig, ClientConfig, Freshness, InvalidationConfig
 from robinhood._config.control import ControllerConfig, SecurityConfig
-from robinhood._config.names import MAX_BACKENDS, Address, HostPort, Name, parse_name
+from robinhood._config.names import CENTRAL, MAX_BACKENDS, Address, HostPort, Name, parse_name
 from robinhood._config.parsing import Settings, choose, parse_version
 from robinhood._config.routing import RoutingConfig
 from robinhood._errors import ConfigError
@@ -44,6 +44,8 @@ class BackendConfig(Freshness, frozen=True):
     memory_bytes: Size | None = field(default=None, name="memory")
     min_bytes: Size = field(default=0, name="min_memory")
     max_bytes: Size | None = field(default=None, name="max_memory")
+    # False keeps the entries in the central cache only.
+    local: bool = True
 
     def __post_init__(self) -> None:
         sizes = [size for size in (self.min_bytes, self.memory_bytes, self.max_bytes) if size is not None]
@@ -72,6 +74,7 @@ class Config(Settings, frozen=True):
     backends: dict[str, BackendConfig] = field(default_factory=dict)
     client: ClientConfig = ClientConfig()
     invalidation: InvalidationConfig = InvalidationConfig()
+    central: CentralConfig = CentralConfig()
     controller: ControllerConfig = ControllerConfig()
     security: SecurityConfig = SecurityConfig()
     routing: RoutingConfig = field(default_factory=RoutingConfig)
@@ -95,6 +98,17 @@ class Config(Settings, frozen=True):
             raise ValueError(f"backends: {len(self.backends):,} is over the limit of {MAX_BACKENDS:,}")
         for name in self.backends:
             parse_name(name)
+        self._check_central()
+
+    def _check_central(self) -> None:
+        if self.central.memcached and not self.invalidation.redis:
+            raise ValueError("central.memcached: app servers need invalidation.redis to drop their local copies")
+        if self.central.is_on and CENTRAL in self.backends:
+            raise ValueError(f"backends.{CENTRAL}: that is the central cache's name; choose another")
+        tables = {"defaults": self.defaults} | {f"backends.{name}": table for name, table in self.backends.items()}
+        for key, table in tables.items():
+            if not table.local and not self.central.is_on:
+                raise ValueError(f"{key}.local: false needs a central cache; set central.redis")
 
     def _check_shm(self) -> None:
         if self.memory_bytes is not None:
@@ -121,6 +135,15 @@ class Config(Settings, frozen=True):
 
     def backend(self, name: str) -> BackendConfig:
         return self.backends.get(name, self.defaults)
+
+    def is_local(self, backend: str) -> bool:
+        """Whether app servers keep its entries."""
+        return not self.central.is_on or (backend != CENTRAL and self.backend(backend).local)
+
+    @property
+    def notices_url(self) -> str | None:
+        """The Redis that carries invalidations between app servers."""
+        return self.invalidation.redis or self.central.redis
 
     @property
     def discovers(self) -> bool:

@@ -8,7 +8,8 @@ deletion failed: a server that was only frozen or cut off still holds their old 
 import logging
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
+from time import monotonic
 
 from robinhood._daemon import try_daemon
 from robinhood._interruptions import raise_if_interruption
@@ -16,6 +17,8 @@ from robinhood._stores.protocol import ProtocolError, RefusalError
 
 RETRY_S = 0.05
 MAX_OWED_KEYS = 50_000
+# What a central server gives the other app servers to pay in: the default timeout, and the time to notice a failover.
+FLEET_GRACE_S = 0.75
 
 # After an outage the other workers of this host may owe deletions too. They get this long to make them.
 _GRACE_S = 3 * RETRY_S
@@ -27,12 +30,25 @@ _PROBE_KEY = b"robinhood-probe"
 _log = logging.getLogger("robinhood.client")
 
 
+OnPaid = Callable[[list[bytes]], object]
+
+
 class Breaker:
-    def __init__(self, address: str, delete: Callable[[list[bytes]], object], generation_keys: Iterable[bytes]) -> None:
-        """`delete` blocks and raises `OSError`. Deleting `generation_keys` invalidates every entry on the server."""
-        self.address, self._delete, self._generation_keys = address, delete, frozenset(generation_keys)
+    def __init__(
+        self,
+        address: str,
+        delete: Callable[[list[bytes]], object],
+        generation_keys: Collection[bytes],
+        on_paid: OnPaid | None = None,
+    ) -> None:
+        """`delete` blocks and raises `OSError`. Deleting `generation_keys` invalidates every entry on the server.
+
+        A central server has `on_paid`, which is told of late deletions: others may have copied the old values.
+        """
+        self.address, self._delete, self._generation_keys, self._on_paid = address, delete, generation_keys, on_paid
         self._owed: set[bytes] = set()
         self._paying: set[bytes] = set()
+        self._deleted: set[bytes] = set()
         self._owes_everything = False
         self._refusals: set[str] = set()
         self._lock = threading.Lock()
@@ -62,6 +78,12 @@ class Breaker:
                 stop.set()
                 self._stop_repair = None
 
+    def note_deleted(self, keys: Iterable[bytes]) -> None:
+        """Early in the grace, another app server may still copy these from a primary that is being replaced."""
+        if self._on_paid is not None and not self.up:
+            with self._lock:
+                self._deleted.update(keys)
+
     def skip(self) -> None:
         """Note that a request went without the server."""
         if self._stop_repair is None and not self.up:
@@ -75,7 +97,7 @@ class Breaker:
         if stop is not None:
             stop.set()
         try:
-            self._delete(owed)
+            self._pay(owed, probe=False)
         except OSError as error:
             raise_if_interruption(error)
             _log.warning("closing with %d deletions still owed to the cache server at %s", len(owed), self.address)
@@ -84,13 +106,17 @@ class Breaker:
         self._lock, self._stop_repair = threading.Lock(), None
 
     def _repair(self, stop: threading.Event, cause: BaseException | None) -> None:
-        pid, outage = os.getpid(), False
+        pid, is_central, outage = os.getpid(), self._on_paid is not None, False
+        # Other app servers may have failed to reach a central server, however soon it answers again.
+        needs_grace, resume_s = is_central and cause is not None, 0.0
         while not stop.is_set() and os.getpid() == pid:
+            in_grace = not needs_grace and monotonic() < resume_s
             with self._lock:
-                paying = self._paying = self._paying | self._owed
-                self._owed, self._owes_everything = set(), False
+                new, paying = self._owed, self._paying | self._owed | self._deleted
+                self._paying, self._owed, self._deleted, self._owes_everything = paying, set(), set(), False
             try:
-                self._delete([*paying, _PROBE_KEY])
+                # All are paid again when the grace ends.
+                self._pay(new if in_grace else paying, probe=True)
             except OSError as error:
                 if isinstance(error, ProtocolError):
                     self._note_refusal(error)
@@ -98,17 +124,24 @@ class Breaker:
                     _log.warning(
                         "the cache server at %s is down (%s); loading without it", self.address, cause or error
                     )
-                outage = True
+                outage = needs_grace = True
                 self._fail(paying)
                 stop.wait(_REFUSED_RETRY_S if isinstance(error, RefusalError) else RETRY_S)
                 continue
             self.reachable = True
             if outage:
                 _log.info("the cache server at %s is back", self.address)
-                outage = False
-                stop.wait(_GRACE_S)
+            if needs_grace:
+                outage, needs_grace, resume_s = False, False, monotonic() + (FLEET_GRACE_S if is_central else _GRACE_S)
+            elif in_grace:
+                stop.wait(RETRY_S)
             elif self._settle(stop):
                 return
+
+    def _pay(self, keys: Collection[bytes], probe: bool) -> None:
+        self._delete([*keys, *[_PROBE_KEY] * probe])
+        if keys and self._on_paid is not None:
+            self._on_paid(list(keys))
 
     def _note_refusal(self, error: ProtocolError) -> None:
         """A server can answer the probe and still refuse what requests need, so each refusal is logged, once."""
@@ -126,7 +159,7 @@ class Breaker:
         with self._lock:
             if self._stop_repair is not stop:
                 return True
-            self._paying = set()
+            self._paying, self._deleted = set(), set()
             if self._owed:
                 return False
             self.up, self.reachable, self._stop_repair = True, True, None

@@ -100,6 +100,14 @@ class Memcached:
                 commands[write.key] = _command(b"cas", write, present.version(write.key))
         return await _store(channel, writes, commands, otherwise=Outcome.CONFLICT)
 
+    async def overwrite(self, channel: Channel, writes: Sequence[Write]) -> list[Outcome]:
+        """Not fenced, so only for placeholders."""
+        return await _store(channel, writes, {write.key: _command(b"set", write) for write in writes}, Outcome.FAILED)
+
+    def touch(self, write: Write) -> bytes:
+        """A command without a reply, which counts as a use of the key."""
+        return b"touch %b %d noreply\r\n" % (write.key, _expiry(write))
+
     async def delete(self, channel: Channel, keys: Sequence[bytes]) -> None:
         lines = await channel.exchange(b"".join(b"delete %b\r\n" % key for key in keys), Lines(len(keys)))
         if unexpected := set(lines) - {b"DELETED", b"NOT_FOUND"}:

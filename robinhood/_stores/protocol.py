@@ -6,6 +6,7 @@ from typing import Any, Generic, Protocol, TypeVar
 from robinhood._stores.base import Found, Outcome, Write
 
 T = TypeVar("T")
+C = TypeVar("C", contravariant=True)
 
 # Writes are pipelined this many at a time, so that their replies never fill the socket while we are still sending.
 BATCH_WRITES = 200
@@ -96,17 +97,21 @@ class Channel(Protocol):
         """Raises `OSError`, having closed the connection, if anything goes wrong."""
 
 
-class Dialect(Protocol):
-    """A server's commands. Those that write take at most `BATCH_WRITES` keys."""
+class Writes(Protocol[C]):
+    """A server's commands that write, over a channel of type C. They take at most `BATCH_WRITES` keys."""
+
+    async def replace(self, channel: C, writes: Sequence[Write]) -> list[Outcome]:
+        """Read what each key holds, having put a placeholder where there is nothing, and swap that for the write."""
+
+    async def swap(self, channel: C, writes: Sequence[Write]) -> list[Outcome]: ...
+
+    async def delete(self, channel: C, keys: Sequence[bytes]) -> None: ...
+
+
+class Dialect(Writes[Channel], Protocol):
+    """All of a server's commands."""
 
     def greeting(self) -> tuple[bytes, Reply[Any]] | None:
         """What to ask first on each connection. Its reply raises `RefusalError` if the server is unsafe."""
 
     def lookup(self, keys: Sequence[bytes]) -> tuple[bytes, Reply[Found]]: ...
-
-    async def replace(self, channel: Channel, writes: Sequence[Write]) -> list[Outcome]:
-        """Read what each key holds, having put a placeholder where there is nothing, and swap that for the write."""
-
-    async def swap(self, channel: Channel, writes: Sequence[Write]) -> list[Outcome]: ...
-
-    async def delete(self, channel: Channel, keys: Sequence[bytes]) -> None: ...

@@ -15,9 +15,9 @@ from robinhood._units import KB, MB
 # Only bookkeeping has no expiry, so that a `volatile-*` policy can evict everything else and never that.
 _MAX_EXPIRY_S = 100 * 365 * 86400
 # The beginning of an entry has the time of its writing, or a random token, so it tells that entry from any other.
-_VERSION_BYTES = 128
+VERSION_BYTES = 128
 # Redis counts a request's buffers as used memory, and evicts for them before it sees that the value cannot fit.
-_LARGEST_SHARE, _ALWAYS_FITS_BYTES = 1 / 4, 256 * KB
+LARGEST_SHARE, _ALWAYS_FITS_BYTES = 1 / 4, 256 * KB
 _MAX_ANSWERS_BYTES = MB
 _SETTINGS = (b"save", b"appendonly", b"appendfsync", b"maxmemory-policy")
 
@@ -117,15 +117,15 @@ def persistence_problem(settings: Mapping[str, str]) -> str | None:
 
 class Redis:
     def greeting(self) -> tuple[bytes, Reply[Any]]:
-        return b"".join(_command(b"CONFIG", b"GET", name) for name in _SETTINGS), _Greeting(len(_SETTINGS))
+        return b"".join(command(b"CONFIG", b"GET", name) for name in _SETTINGS), _Greeting(len(_SETTINGS))
 
     def lookup(self, keys: Sequence[bytes]) -> tuple[bytes, Reply[Found]]:
-        return _command(b"MGET", *keys), _Values(keys)
+        return command(b"MGET", *keys), _Values(keys)
 
     async def replace(self, channel: Channel, writes: Sequence[Write]) -> list[Outcome]:
         commands = [
-            _command(b"SET", write.key, placeholder(), b"NX", b"PX", b"%d" % (PLACEHOLDER_S * 1000))
-            + _command(b"GETRANGE", write.key, b"0", b"%d" % (_VERSION_BYTES - 1))
+            command(b"SET", write.key, placeholder(), b"NX", b"PX", b"%d" % (PLACEHOLDER_S * 1000))
+            + command(b"GETRANGE", write.key, b"0", b"%d" % (VERSION_BYTES - 1))
             for write in writes
         ]
         answers = await channel.exchange(b"".join(commands), _Answers(2 * len(writes)))
@@ -147,7 +147,7 @@ class Redis:
     async def swap(self, channel: Channel, writes: Sequence[Write]) -> list[Outcome]:
         largest_bytes = math.inf
         if any(len(write.data or b"") > _ALWAYS_FITS_BYTES for write in writes):
-            largest_bytes = await _limit_bytes(channel) * _LARGEST_SHARE
+            largest_bytes = await _limit_bytes(channel) * LARGEST_SHARE
         commands = {write.key: _swap_command(write) for write in writes if len(write.data or b"") <= largest_bytes}
         lines = await channel.exchange(b"".join(commands.values()), Lines(len(commands))) if commands else []
         for line in lines:
@@ -157,19 +157,19 @@ class Redis:
         return [outcomes.get(write.key) or Outcome.FAILED for write in writes]
 
     async def delete(self, channel: Channel, keys: Sequence[bytes]) -> None:
-        (line,) = await channel.exchange(_command(b"DEL", *keys), Lines(1))
+        (line,) = await channel.exchange(command(b"DEL", *keys), Lines(1))
         if not line.startswith(b":"):
             raise ProtocolError(f"unexpected reply {line[:80]!r}")
 
 
-def _command(*words: bytes) -> bytes:
+def command(*words: bytes) -> bytes:
     parts = [b"*%d\r\n" % len(words)]
     for word in words:
         parts.append(b"$%d\r\n%b\r\n" % (len(word), word))
     return b"".join(parts)
 
 
-def _expiry_ms(write: Write) -> bytes:
+def expiry_ms(write: Write) -> bytes:
     if write.data is None:
         return b"-1"
     if write.pinned and write.ttl_s == math.inf:
@@ -179,13 +179,13 @@ def _expiry_ms(write: Write) -> bytes:
 
 def _swap_command(write: Write) -> bytes:
     state = b"absent" if write.expected is None else b"present"
-    arguments = state, write.expected or b"", write.data or b"", _expiry_ms(write)
-    return _command(b"EVAL", _SWAP, b"1", write.key, *arguments)
+    arguments = state, write.expected or b"", write.data or b"", expiry_ms(write)
+    return command(b"EVAL", _SWAP, b"1", write.key, *arguments)
 
 
 async def _limit_bytes(channel: Channel) -> float:
     """Asked each time, since the controller keeps changing it."""
-    (info,) = await channel.exchange(_command(b"INFO", b"memory"), _Answers(1))
+    (info,) = await channel.exchange(command(b"INFO", b"memory"), _Answers(1))
     match = re.search(rb"^maxmemory:([1-9]\d{0,18})\s", info, re.MULTILINE) if isinstance(info, bytes) else None
     return int(match[1]) if match else math.inf
 

@@ -9,24 +9,25 @@ import socket
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from itertools import count
 from time import monotonic
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 from weakref import WeakValueDictionary
 
 from msgspec.structs import replace
 
 from robinhood._interruptions import raise_if_interruption
 from robinhood._stores.base import Found, NoRoomLog, Outcome, Skim, Write, placeholder, run_sync
-from robinhood._stores.breaker import Breaker
-from robinhood._stores.protocol import BATCH_WRITES, PLACEHOLDER_S, Channel, Dialect, Reply
+from robinhood._stores.breaker import Breaker, OnPaid
+from robinhood._stores.protocol import BATCH_WRITES, PLACEHOLDER_S, Channel, Dialect, Reply, Writes
 from robinhood._stores.sockets import SocketPool, readable
 
 if TYPE_CHECKING:
     from robinhood._stores.loop_sockets import LoopChannel, Ticket
 
 T = TypeVar("T")
+C = TypeVar("C")
 
 # The connection, unless it was dead; the request; its reply; and when it was sent.
-_Asked = tuple[socket.socket | None, bytes, Reply[Found], float]
+Asked = tuple[socket.socket | None, bytes, Reply[Found], float]
 _Store = Callable[[Sequence[Write]], Awaitable[list[Outcome]]]
 
 # A `set` starts again when another write to its key gets in between its two steps, up to this often.
@@ -42,8 +43,8 @@ class _Race:
     won = -1
 
 
-class _ServerPartition:
-    def __init__(self, dialect: Dialect, channel: Channel, breaker: Breaker) -> None:
+class ServerPartition(Generic[C]):
+    def __init__(self, dialect: Writes[C], channel: C, breaker: Breaker) -> None:
         self._dialect, self._channel, self.breaker = dialect, channel, breaker
         self._races: WeakValueDictionary[bytes, _Race] = WeakValueDictionary()
         self._no_room = NoRoomLog(f"the cache server at {breaker.address}")
@@ -59,11 +60,12 @@ class _ServerPartition:
             self.discard(keys)
             return False
         try:
-            await _delete(self._dialect, self._channel, keys)
+            await delete_all(self._dialect, self._channel, keys)
         except OSError as error:
             raise_if_interruption(error)
             self.breaker.trip(error, keys)
             return False
+        self.breaker.note_deleted(keys)
         return True
 
     def discard(self, keys: Sequence[bytes]) -> None:
@@ -111,17 +113,21 @@ class _ServerPartition:
         return outcomes + [Outcome.FAILED] * (len(writes) - len(outcomes))
 
 
-class BlockingPartition(_ServerPartition):
-    def __init__(self, dialect: Dialect, pool: SocketPool, generation_keys: Sequence[bytes]) -> None:
-        breaker = Breaker(pool.address, lambda keys: run_sync(_delete(dialect, pool, keys)), generation_keys)
-        super().__init__(dialect, pool, breaker)
-        self._pool = pool
+class BlockingPartition(ServerPartition[Channel]):
+    def __init__(
+        self, dialect: Dialect, pool: SocketPool, generation_keys: Sequence[bytes], on_paid: OnPaid | None = None
+    ) -> None:
+        def pay(keys: list[bytes]) -> None:
+            run_sync(delete_all(dialect, pool, keys))
 
-    def ask(self, keys: Sequence[bytes]) -> _Asked | None:
+        super().__init__(dialect, pool, Breaker(pool.address, pay, generation_keys, on_paid))
+        self._pool, self._lookup = pool, dialect.lookup
+
+    def ask(self, keys: Sequence[bytes]) -> Asked | None:
         if not self.breaker.up:
             self.breaker.skip()
             return None
-        request, reply = self._dialect.lookup(keys)
+        request, reply = self._lookup(keys)
         try:
             return self._pool.send(request), request, reply, monotonic()
         except ConnectionError as error:
@@ -132,7 +138,7 @@ class BlockingPartition(_ServerPartition):
             self.breaker.trip(error)
             return None
 
-    def answer(self, ticket: _Asked | None, skim: Skim | None = None) -> Found | None:
+    def answer(self, ticket: Asked | None, skim: Skim | None = None) -> Found | None:
         if ticket is None:
             return None
         connection, request, reply, sent_s = ticket
@@ -165,19 +171,19 @@ class BlockingPartition(_ServerPartition):
         self._pool.close()
 
 
-class LoopPartition(_ServerPartition):
+class LoopPartition(ServerPartition[Channel]):
     """It shares its breaker with the `BlockingPartition` that background threads use."""
 
     def __init__(self, dialect: Dialect, channel: "LoopChannel", breaker: Breaker) -> None:
         super().__init__(dialect, channel, breaker)
-        self._send = channel.send
+        self._send, self._lookup = channel.send, dialect.lookup
         self.close, self.after_fork = channel.close, channel.after_fork
 
     def ask(self, keys: Sequence[bytes]) -> "Ticket | None":
         if not self.breaker.up:
             self.breaker.skip()
             return None
-        return self._send(*self._dialect.lookup(keys))
+        return self._send(*self._lookup(keys))
 
     def answer(self, ticket: "Ticket | None", skim: Skim | None = None) -> Found | None:
         raise NotImplementedError("a lookup on an event loop cannot block")
@@ -191,6 +197,6 @@ def _batches(items: Sequence[T]) -> Iterator[Sequence[T]]:
     return (items[start : start + BATCH_WRITES] for start in range(0, len(items), BATCH_WRITES))
 
 
-async def _delete(dialect: Dialect, channel: Channel, keys: Sequence[bytes]) -> None:
+async def delete_all(dialect: Writes[C], channel: C, keys: Sequence[bytes]) -> None:
     for batch in _batches(keys):
         await dialect.delete(channel, batch)

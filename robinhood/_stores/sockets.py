@@ -27,7 +27,7 @@ class SocketPool:
         self._idle: list[socket.socket] = []
 
     def send(self, request: bytes) -> socket.socket:
-        """Send a request. The connection must then go to `receive`."""
+        """Send a request. The connection must then go to `receive` or `release`."""
         try:
             connection = self._idle.pop()
         except IndexError:
@@ -59,11 +59,15 @@ class SocketPool:
         except BaseException:
             connection.close()
             raise
+        self.release(connection)
+        return reply.result
+
+    def release(self, connection: socket.socket) -> None:
+        """For a connection on which no reply is due."""
         if len(self._idle) < _MAX_IDLE:
             self._idle.append(connection)
         else:
             connection.close()
-        return reply.result
 
     async def exchange(self, request: bytes, reply: Reply[T]) -> T:
         if self._idle:

@@ -5,7 +5,6 @@ import os
 import sys
 from collections.abc import Mapping
 from typing import Any
-from urllib.parse import parse_qs, urlsplit
 
 from msgspec.structs import replace
 
@@ -56,19 +55,10 @@ def _identity(settings: Mapping[str, Any]) -> str:
     return repr(sorted((key, _identity(v) if isinstance(v, Mapping) else repr(v)) for key, v in settings.items()))
 
 
-def former_place(url: object = None, host: object = None, database: object = None, file: object = None) -> str:
-    """Where the settings of another backend say that a cache was. Caches that were apart must not share their keys."""
-    parts = urlsplit(url if isinstance(url, str) else ",".join(url) if isinstance(url, list | tuple) else "")
-    database = parse_qs(parts.query).get("db", [database or 0])[0]
-    return " ".join(
-        map(str, filter(None, [parts.netloc.rpartition("@")[2], parts.path, host, file, str(database).lstrip("0")]))
-    )
-
-
 def warn_of_fleet(cache: Cache, library: str) -> None:
-    if cache._core.config.invalidation.redis:
+    if cache._core.config.invalidation.redis and not cache._core.config.central.is_on:
         _log.warning(
             "%s stores values that differ on every app server, so with invalidation.redis each drops the others' "
-            "copies and few reads hit",
+            "copies and few reads hit; set central.redis",
             library,
         )

@@ -9,9 +9,12 @@ from dogpile.cache.api import NO_VALUE, CacheBackend
 
 from robinhood._config import Config
 from robinhood._config.names import DEFAULT_BACKEND
-from robinhood.integrations._opening import former_place, shared_cache, warn_of_fleet
+from robinhood.integrations._former_place import former_place
+from robinhood.integrations._opening import shared_cache, warn_of_fleet
 
 __all__ = ["RobinHoodBackend"]
+
+_FORMER_ARGUMENTS = ("url", "sentinels", "startup_nodes"), ("host",), ("port",), ("db",), ("filename", "service_name")
 
 _log = logging.getLogger("robinhood.client")
 
@@ -25,7 +28,8 @@ class RobinHoodBackend(CacheBackend):
     def __init__(self, arguments: Mapping[str, Any]) -> None:
         options = _nested(arguments)
         backend, file = options.pop("backend", DEFAULT_BACKEND), options.pop("config", None)
-        place = former_place(*(options.pop(key, None) for key in ("url", "host", "db", "filename")))
+        given = ([value for key in keys if (value := options.pop(key, None))] for keys in _FORMER_ARGUMENTS)
+        place = former_place(*(values[0] if values else None for values in given))
         self._scope = place, options.pop("key_prefix", "")
         # dogpile.cache's backends pass over arguments that are not theirs, such as those of the backend before this.
         known = Config.__struct_encode_fields__

@@ -9,13 +9,20 @@ from flask_caching.backends.base import BaseCache
 
 from robinhood import Cache
 from robinhood._config.names import DEFAULT_BACKEND
-from robinhood.integrations._opening import former_place, shared_cache, warn_of_fleet
+from robinhood.integrations._former_place import former_place
+from robinhood.integrations._opening import shared_cache, warn_of_fleet
 from robinhood.integrations.wsgi import RobinHoodMiddleware
 
 __all__ = ["RobinHoodCache"]
 
 _MISSING = object()
-_FORMER_SETTINGS = "CACHE_REDIS_URL", "CACHE_REDIS_HOST", "CACHE_REDIS_DB", "CACHE_DIR"
+_FORMER_SETTINGS = (
+    ("CACHE_REDIS_URL", "CACHE_REDIS_SENTINELS", "CACHE_REDIS_CLUSTER", "CACHE_MEMCACHED_SERVERS"),
+    ("CACHE_REDIS_HOST",),
+    ("CACHE_REDIS_PORT",),
+    ("CACHE_REDIS_DB",),
+    ("CACHE_DIR", "CACHE_REDIS_SENTINEL_MASTER"),
+)
 
 
 class RobinHoodCache(BaseCache):
@@ -36,7 +43,7 @@ class RobinHoodCache(BaseCache):
         app.wsgi_app = RobinHoodMiddleware(app.wsgi_app, cache)  # type: ignore[method-assign]
         warn_of_fleet(cache, "Flask-Caching's memoize")
         backend = cls(cache, name, key_prefix=config.get("CACHE_KEY_PREFIX") or "", **base)
-        backend._place = former_place(*map(config.get, _FORMER_SETTINGS))
+        backend._place = former_place(*(next(filter(None, map(config.get, keys)), None) for keys in _FORMER_SETTINGS))
         return backend
 
     def get(self, key: str) -> Any:

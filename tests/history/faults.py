@@ -9,16 +9,17 @@ from collections import Counter
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-import redis
 from msgspec.structs import replace
 
 from robinhood import Cache
 from robinhood._config import build_config, layout
 from robinhood._stores.shm.removal import remove
 from robinhood._stores.shm.store import SharedStore
+from tests.history.central_faults import central_faults
 from tests.history.fleet import TIMEOUT_S
 from tests.history.model import SET_MARK
-from tests.support.servers import down
+from tests.support.cable import cut
+from tests.support.servers import command, down, frozen
 from tests.support.waiting import eventually
 
 
@@ -29,15 +30,15 @@ class Faults:
         self.after_audit = None
         self.of_partitions = {
             "kill a partition": lambda: down(self._served().server),
-            "freeze a partition": lambda: _frozen(self._served().server),
-            "cut off a partition": lambda: _cut(self._served().to_server),
+            "freeze a partition": lambda: frozen(self._served().server),
+            "cut off a partition": lambda: cut(self._served().to_server),
             "deliver writes late": lambda: self._writes_late(self._served().to_server),
             "fill a partition": lambda: _filled(self._served()),
         }
         self.of_the_stream = {
             "kill the stream": self._stream_lost,
-            "freeze the stream": lambda: _frozen(fleet.primary),
-            "cut off the stream": lambda: _cut(rng.choice(fleet.hosts).to_stream),
+            "freeze the stream": lambda: frozen(fleet.primary),
+            "cut off the stream": lambda: cut(rng.choice(fleet.hosts).to_stream),
             "fail the stream over": lambda: self._failed_over(demote=True),
             "split the stream": lambda: self._failed_over(demote=False),
             "roll the stream back": self._rolled_back,
@@ -46,7 +47,7 @@ class Faults:
         self.others = {
             "fill the stream": self._stream_full,
             "kill a worker": lambda: down(self._worker()),
-            "freeze a worker": lambda: _frozen(self._worker()),
+            "freeze a worker": lambda: frozen(self._worker()),
             "stop a worker with unsent notices": self._stopped_while_cut_off,
         }
         self.of_a_pool = {
@@ -61,6 +62,9 @@ class Faults:
         if not any(host.pool for host in fleet.hosts):
             self.of_a_pool = {}
         self.all = self.of_partitions | self.of_the_stream | self.others | self.of_a_pool
+        if fleet.central:
+            of_workers = {name: self.others[name] for name in ("kill a worker", "freeze a worker")}
+            self.all, self.of_the_stream = central_faults(fleet, rng, audit) | of_workers, {}
         # The signals that those sent, and how many of them found their worker with the pool's lock.
         self.signals = Counter()
 
@@ -161,8 +165,8 @@ class Faults:
     @contextmanager
     def _rolled_back(self):
         """One app server never sees the notices that are lost."""
-        with _cut(self.rng.choice(self.fleet.hosts).to_stream):
-            _command(self.fleet.primary, "SAVE")
+        with cut(self.rng.choice(self.fleet.hosts).to_stream):
+            command(self.fleet.primary, "SAVE")
             yield
             self.fleet.primary.kill()
             self.fleet.primary.start()
@@ -171,55 +175,34 @@ class Faults:
     def _failed_over(self, demote):
         """Open connections stay with the old primary, which either follows the new one or goes on taking writes."""
         fleet, old, new = self.fleet, self.fleet.primary, self.fleet.spare
-        _command(new, "REPLICAOF", "127.0.0.1", old.port)
-        eventually(lambda: _command(new, "INFO", "replication")["master_link_status"] == "up", timeout_s=60)
-        _command(new, "REPLICAOF", "NO", "ONE")
+        command(new, "REPLICAOF", "127.0.0.1", old.port)
+        eventually(lambda: command(new, "INFO", "replication")["master_link_status"] == "up", timeout_s=60)
+        command(new, "REPLICAOF", "NO", "ONE")
         fleet.primary, fleet.spare = new, old
         for host in fleet.hosts:
             host.to_stream.server = new
         if demote:
-            _command(old, "REPLICAOF", "127.0.0.1", new.port)
+            command(old, "REPLICAOF", "127.0.0.1", new.port)
         # An app server that connects anew is on the other side of a split from the rest.
-        with _cut(self.rng.choice(fleet.hosts).to_stream):
+        with cut(self.rng.choice(fleet.hosts).to_stream):
             time.sleep(TIMEOUT_S)
         yield
-        _command(old, "REPLICAOF", "NO", "ONE")
+        command(old, "REPLICAOF", "NO", "ONE")
 
     @contextmanager
     def _stream_full(self):
-        _command(self.fleet.primary, "CONFIG", "SET", "maxmemory", 1)
+        command(self.fleet.primary, "CONFIG", "SET", "maxmemory", 1)
         yield
         self.audit()
-        _command(self.fleet.primary, "CONFIG", "SET", "maxmemory", 0)
+        command(self.fleet.primary, "CONFIG", "SET", "maxmemory", 0)
 
     @contextmanager
     def _stopped_while_cut_off(self):
         worker = self.rng.choice((host := self._served()).workers)
-        with _cut(host.to_stream):
+        with cut(host.to_stream):
             yield
             worker.stop()
         worker.start()
-
-
-def _command(server, *words):
-    with redis.Redis("127.0.0.1", server.port, protocol=2) as client:
-        return client.execute_command(*words)
-
-
-@contextmanager
-def _frozen(part):
-    part.freeze()
-    try:
-        yield
-    finally:
-        part.thaw()
-
-
-@contextmanager
-def _cut(cable):
-    cable.cut = True
-    yield
-    cable.cut = False
 
 
 @contextmanager

@@ -7,14 +7,17 @@ were when it began:
     own     a worker's invalidation has returned, so that worker never gets the old value again
     host    it has returned without an error, so no worker of that app server does
     fleet   writes have paused and every app server has caught up, so nobody does
+    exact   it has returned without an error, and the backend is in the central cache only, so nobody does
+
+While two central servers both act as primary, only `own` and `fleet` hold.
 """
 
 import ctypes
 
 from tests.support.mapped import open_mapped
 
-# The second has a short TTL, and serves stale entries.
-BACKENDS = ("lasting", "expiring")
+# The second has a short TTL, and serves stale entries. With a central cache, the third is not kept locally.
+BACKENDS = ("lasting", "expiring", "state")
 ROWS, TAGS = 400, 40
 MAX_HOSTS, MAX_WORKERS, LANES_PER_WORKER = 4, 8, 2
 # Most values that are set, and not loaded, have this in them, by which a cable knows such a write.
@@ -34,11 +37,14 @@ class Model(ctypes.Structure):
         # Writes stop while `pause` is odd. A lane acknowledges this number and `audit` by copying them.
         ("pause", ctypes.c_int64),
         ("audit", ctypes.c_int64),
+        # Odd while there may be two primaries.
+        ("split", ctypes.c_int64),
         ("lanes", Lane * (MAX_WORKERS * LANES_PER_WORKER)),
         ("versions", _Rows),
         ("own", _Rows * MAX_WORKERS),
         ("host", _Rows * MAX_HOSTS),
         ("fleet", _Rows),
+        ("exact", _Rows),
     )
 
 
@@ -51,7 +57,7 @@ def value_of(row, version, mark=""):
 
 
 def backend_of(row):
-    return BACKENDS[row >= ROWS * 3 // 4]
+    return BACKENDS[2 if row % 7 == 3 else row >= ROWS * 3 // 4]
 
 
 def tags_of(row):

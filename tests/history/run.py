@@ -18,6 +18,7 @@ from typing import NamedTuple
 from tests.history.faults import Faults
 from tests.history.fleet import Fleet
 from tests.history.model import LANES_PER_WORKER
+from tests.support.central import KINDS
 
 CATCH_UP_S = 30
 OVERLAP_SHARE = 0.3
@@ -85,11 +86,13 @@ class Run:
             raise ViolationError("a worker has logged a violation")
 
 
-def check(folder, seed=1, faults=1, operations=0, only=None, stores=None, gap_s=0.002, say=lambda line: None):
+def check(
+    folder, seed=1, faults=1, operations=0, only=None, stores=None, gap_s=0.002, central=None, say=lambda line: None
+):
     """Each fault comes at least once. The run ends at the first violation."""
     violations = []
     with ExitStack() as stack:
-        run = Run(Fleet(folder, stack, seed, gap_s, stores), seed, only, say)
+        run = Run(Fleet(folder, stack, seed, gap_s, stores, central), seed, only, say)
         try:
             run.audit()
             while run.done.total() < faults or run.operations() < operations:
@@ -108,6 +111,7 @@ def main():
     parser.add_argument("--operations", type=int, default=1_000_000)
     parser.add_argument("--only", action="append", metavar="FAULT", help="Inflict only this fault.")
     parser.add_argument("--store", action="append", dest="stores", help="Run only the app server with this store.")
+    parser.add_argument("--central", choices=KINDS, help="Add a central cache, and inflict its faults.")
     parser.add_argument("--gap", type=float, default=0.002, dest="gap_s", help="The longest pause between two calls.")
     folder = Path(tempfile.mkdtemp(prefix="rh-history-", dir="/tmp"))
     print(f"Logs are in {folder}, which is removed if all goes well.", file=sys.stderr)

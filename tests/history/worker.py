@@ -73,6 +73,14 @@ class Lane:
         """Whether the partition has failed since there were so many errors. A pool keeps its guarantee even then."""
         return self.errors() != errors and self.role["settings"]["store"] != "shm"
 
+    def raise_floors(self, row, errors):
+        version, has_central = self.model.versions[row], "central" in self.role["settings"]
+        self.own[row] = version
+        if not (self.errors() != errors if has_central else self.is_excused(errors)):
+            self.host[row] = version
+            if has_central and backend_of(row) == "state":
+                self.model.exact[row] = version
+
     def violation(self, what):
         self.counters.violations += 1
         print(f"VIOLATION in {self.role['name']}: {what}", file=sys.stderr, flush=True)
@@ -104,15 +112,18 @@ class Lane:
 
     async def read(self):
         rows = list({int(ROWS * self.rng.random() ** 2) for _ in range(self.rng.choice((1, 1, 1, 6)))})
-        floors = {row: (self.own[row], self.host[row], self.model.fleet[row]) for row in rows}
+        split = self.model.split
+        floors = {row: (self.own[row], self.host[row], self.model.fleet[row], self.model.exact[row]) for row in rows}
         errors = self.errors()
         with suppress(BackendError):
             for row, value in (await self.fetch(rows)).items():
-                own, host, fleet = floors[row]
+                own, host, fleet, exact = floors[row]
+                if split % 2 or split != self.model.split:
+                    host = exact = 0
                 # A worker that cannot reach its partition may share a load that began before another's delete.
-                floor = max(own, fleet, 0 if self.is_excused(errors) else host)
+                floor = max(own, fleet, exact, 0 if self.is_excused(errors) else host)
                 if value != value_of(row, value[2], value[0]) or not floor <= value[2] <= self.model.versions[row]:
-                    self.violation(f"row {row} was read as {value[:3]}, with floors {own=} {host=} {fleet=}")
+                    self.violation(f"row {row} was read as {value[:3]}, with floors {own=} {host=} {fleet=} {exact=}")
 
     async def fetch(self, rows):
         loads, row = self.rng.random() < 0.8, rows[0]
@@ -159,9 +170,7 @@ class Lane:
             await result(self.cache.invalidate_tag(tags_of(row)[0]))
         else:
             await result(backend.delete(row))
-        self.own[row] = self.model.versions[row]
-        if not self.is_excused(errors):
-            self.host[row] = self.model.versions[row]
+        self.raise_floors(row, errors)
         self.counters.writing = 0
 
     async def has_caught_up(self):

@@ -47,3 +47,10 @@ class Cable:
                     target.sendall(data)
             with contextlib.suppress(OSError):
                 target.shutdown(socket.SHUT_RDWR if self.cut or not from_client else socket.SHUT_WR)
+
+
+@contextlib.contextmanager
+def cut(cable):
+    cable.cut = True
+    yield
+    cable.cut = False

@@ -11,6 +11,8 @@ import sys
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from redis import Redis
+
 from tests.support.waiting import eventually
 
 # Below the ports that the kernel hands out, and apart for each xdist worker, so that a port stays free while its server
@@ -76,6 +78,11 @@ def redis(*options):
     return Server(["redis-server", "--bind", "127.0.0.1", "--port", port, "--save", "", *options], port)
 
 
+def command(server, *words):
+    with Redis("127.0.0.1", server.port, protocol=2) as client:
+        return client.execute_command(*words)
+
+
 class Worker(Server):
     """One of the tests' own modules as a process, which a test can kill, freeze and start again."""
 
@@ -96,3 +103,14 @@ def down(part):
     part.kill()
     yield
     part.start()
+
+
+@contextmanager
+def frozen(*parts):
+    for part in parts:
+        part.freeze()
+    try:
+        yield
+    finally:
+        for part in parts:
+            part.thaw()

@@ -24,6 +24,9 @@ class Announcer(Protocol):
     def publish(self, backend: str | None, keys: Sequence[bytes]) -> object:
         """For a caller that cannot wait."""
 
+    def publish_if_running(self, backend: str | None, keys: Sequence[bytes]) -> object:
+        """For a background thread, which must not open a cache that has been closed."""
+
     async def announce(
         self,
         backend: str | None,

@@ -36,7 +36,7 @@ class Discovered:
         """For the entries of a fill that waited for `backend`."""
         partition = layout.partition_name(self._config, backend)
         name = self._blamed(backend)
-        if self._directory is None or partition == self._own_partition:
+        if self._directory is None or partition == self._own_partition or not self._config.is_local(backend):
             return Place(name, self._own_counters, self._own_id)
         if not self._directory.enter(partition):
             return Place(DEFAULT_BACKEND, self._own_counters, self._own_id)

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextvars import ContextVar
 from functools import cache, partial
 from hashlib import blake2b
+from pathlib import Path
 from typing import Any
 from weakref import ref
 
@@ -113,7 +114,8 @@ def _is_halted(pid: int) -> bool:
 def _host() -> bytes:
     """The same for processes that can see each other's ids."""
     try:
-        namespace = os.readlink("/proc/self/ns/pid")
+        # Machines that were made from one image can have the same name, and the same first namespace.
+        namespace = os.readlink("/proc/self/ns/pid") + Path("/proc/sys/kernel/random/boot_id").read_text()
     except OSError:
         namespace = ""
     return blake2b(os.fsencode(socket.gethostname() + namespace), digest_size=8).digest()

@@ -1,16 +1,18 @@
 """Opens the partitions that a configuration describes. Nothing connects until it is used."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from importlib import import_module
 
+from robinhood._client.backend.context import Context
 from robinhood._client.backend.directory import Directory
+from robinhood._client.central.tier import Tier
 from robinhood._client.keys.store_keys import Namer
 from robinhood._config import Config, layout
 from robinhood._control.budget import check_budget
 from robinhood._errors import ConfigError
-from robinhood._stores.base import Partition
+from robinhood._stores.base import Partition, run_sync
 from robinhood._stores.memcached import Memcached
 from robinhood._stores.memory import MemoryStore
 from robinhood._stores.protocol import Dialect
@@ -25,8 +27,10 @@ _POOL = "pool"
 
 
 class Partitions:
-    def __init__(self, config: Config) -> None:
-        self._config = config
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._config = config = context.config
+        self.central = Tier(config, context.recorder, self._drop_copies) if config.central.is_on else None
         self.store: MemoryStore | SharedStore | None = None
         # What an invalidation has to reach, for callers that may block.
         self.blocking: dict[str, Partition] = {}
@@ -37,7 +41,7 @@ class Partitions:
         if config.store in layout.SERVERLESS_STORES:
             check_budget(config, layouts)
             self.store = MemoryStore(config.eviction) if config.store == "memory" else self._open_pool()
-        elif not layouts:
+        elif not config.backends:
             raise ConfigError(f'store = "{config.store}" needs a table for each backend, such as [backends.catalog]')
         else:
             for name, place in layouts.items():
@@ -75,6 +79,8 @@ class Partitions:
     def start(self) -> None:
         if isinstance(self.store, SharedStore):
             self.store.maintain(wait=True)
+        if self.central is not None:
+            self.central.start()
 
     def close(self) -> None:
         if isinstance(self.store, SharedStore):
@@ -87,6 +93,14 @@ class Partitions:
             self.store.after_fork()
         for server in self._servers:
             server.after_fork()
+        if self.central is not None:
+            self.central.after_fork()
+
+    def _drop_copies(self, keys: Sequence[bytes]) -> None:
+        for partition in self.blocking.copy().values():
+            run_sync(partition.delete(keys))
+        if self._context.fleet is not None:
+            self._context.fleet.publish_if_running(None, keys)
 
     def _open_pool(self) -> SharedStore:
         store = SharedStore(self._config)

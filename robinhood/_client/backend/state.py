@@ -8,9 +8,11 @@ from functools import partial
 from time import perf_counter
 from typing import Any, Generic, TypeVar
 
+from msgspec.structs import replace
+
 from robinhood import _clock
 from robinhood._client.backend.context import Context
-from robinhood._client.backend.discovered import Discovered
+from robinhood._client.backend.discovered import Discovered, Place
 from robinhood._client.backend.flights import Flight
 from robinhood._client.backend.hot_keys import HotKeys
 from robinhood._client.backend.partitions import Partitions
@@ -20,10 +22,10 @@ from robinhood._client.keys.store_keys import TAG_MARK, Namer, tag_key
 from robinhood._client.reporting.requests import MAX_QUERIES, Wait, record_fill
 from robinhood._client.runtime.choice import new_runtime
 from robinhood._clock import now
-from robinhood._config.names import DEFAULT_BACKEND
+from robinhood._config.names import CENTRAL, DEFAULT_BACKEND
 from robinhood._errors import ConfigError
 from robinhood._interruptions import raise_if_interruption
-from robinhood._stores.base import PLACEHOLDER_MARK, Found, Write, fetch
+from robinhood._stores.base import PLACEHOLDER_MARK, Found, Partition, Write, fetch
 from robinhood._stores.shm.store import SharedStore
 from robinhood._units import format_size, parse_duration
 
@@ -69,6 +71,14 @@ class Query(Generic[K, V]):
         # Tokens come last: a server may read keys one by one, and no token may be older than an entry.
         self._wanted = names + (backend.token_keys(names, tags) if tags else backend.generation_keys)
 
+    def _for(self, backend: "BackendState") -> "Query[K, V]":
+        """The same query for the backend's other tier."""
+        other: Query[K, V] = Query.__new__(Query)
+        other._backend, other._keys, other._names, other._load = backend, self._keys, self._names, self._load
+        other._argument, other._ttl_s, other._tags = self._argument, self._ttl_s, self._tags
+        other._rename, other._wanted = self._rename, self._wanted
+        return other
+
     def _keys_have_changed(self) -> bool:
         """A loader that runs after its caller has moved on may find that the caller has changed a list or a dict."""
         keys = [self._argument] if self._keys is ONE else list(self._keys)
@@ -98,11 +108,22 @@ def batch(keys: Iterable[K]) -> Iterable[K]:
 
 
 class BackendState:
-    def __init__(self, context: Context, name: str, partitions: Partitions, on_loop: bool) -> None:
+    """With a central cache, a backend that is kept locally has a second one of these, `central`."""
+
+    def __init__(
+        self, context: Context, name: str, partitions: Partitions, on_loop: bool, in_central: bool = False
+    ) -> None:
         self.context, self.name, self.on_loop, self.runtime = context, name, on_loop, new_runtime(on_loop)
-        self.partition_name = partitions.name_for(name)
-        self.partition = partitions.open(name, on_loop)
-        self.blocking_partition = partitions.blocking[self.partition_name]
+        self.tier, is_local = partitions.central, context.config.is_local(name)
+        self.is_central = in_central or not is_local
+        self.partition: Partition
+        self.blocking_partition: Partition
+        if self.tier is not None and self.is_central:
+            self.partition_name, self.partition = CENTRAL, self.tier.partition(on_loop)
+            self.blocking_partition = self.tier.blocking
+        else:
+            self.partition_name, self.partition = partitions.name_for(name), partitions.open(name, on_loop)
+            self.blocking_partition = partitions.blocking[self.partition_name]
         self.codec, self.recorder, self.counters = context.codec, context.recorder, context.recorder.add_backend(name)
         self.settings = settings = context.config.backend(name)
         self.default_ttl_s = math.inf if settings.ttl_s is None else settings.ttl_s
@@ -113,17 +134,24 @@ class BackendState:
         self.generation_keys = [self.generation_key]
         self._watches_hits = settings.refresh_ahead
         self.has_plain_hits = not (context.config.client.secret or settings.refresh_ahead)
-        self._can_skim = context.config.store == "memcached" and self.has_plain_hits
-        self.store = store = partitions.store
+        self._can_skim = context.config.store == "memcached" and self.has_plain_hits and not self.is_central
+        self.store = store = None if self.is_central else partitions.store
         self.plain_pool = store if isinstance(store, SharedStore) and self.has_plain_hits else None
-        # A pool takes deletes while it takes no leases, and a load that has none would not notice them.
-        self.shares_unleased = context.config.store != "shm"
+        # A pool takes deletes while it takes no leases, and a load that has none would not notice them. Nor would it
+        # notice those of other app servers.
+        self.shares_unleased = context.config.store != "shm" and not self.is_central
         self._skimmer: Skimmer | None = None
         self._discovers = context.config.discovers
         is_unnamed = name == DEFAULT_BACKEND and self._discovers
-        self.discovered = Discovered(context, partitions.directory()) if is_unnamed else None
+        self.discovered = Discovered(context, partitions.directory() if is_local else None) if is_unnamed else None
         # Loads that hold no lease, by name.
         self.unleased: dict[bytes, Flight] = {}
+        self.central: BackendState | None = None
+        if self.tier is not None and not self.is_central:
+            self.central = BackendState(context, name, partitions, on_loop, in_central=True)
+            self.central.runtime = self.runtime
+        elif self.tier is not None:
+            self.tier.generation_keys.append(self.generation_key)
         self.after_fork()
 
     def twin(self, partitions: Partitions, on_loop: bool) -> "BackendState":
@@ -138,6 +166,8 @@ class BackendState:
         self.refreshes: dict[frozenset[bytes], float] = {}
         self.hot_keys = HotKeys()
         self.runtime.after_fork()
+        if self.central is not None:
+            self.central.after_fork()
 
     def one(self, key: object, load: Callable[[Any], Any] | None, ttl: Ttl, tags: Tags) -> Query[Any, Any]:
         names = [self.namer.name(key)]
@@ -215,6 +245,8 @@ class BackendState:
             self.counters.hits += len(hits)
         else:
             self.discovered.count_hits(hits)
+        if self.is_central:
+            self.count_central(len(hits), misses)
         if hits and (scope := recorder.scope.get()) is not None and len(scope._hits) < MAX_QUERIES:
             scope._hits.append((self.name, start_s, perf_counter(), hits))
         if recorder.key_rate and found:
@@ -222,15 +254,20 @@ class BackendState:
         if recorder.tracer is not None:
             recorder.tracer.lookup(self.name, perf_counter() - start_s, len(hits), misses)
 
-    def end_fill(self, names: list[bytes], sees_calls: bool = False) -> int:
-        """If the caller has missed these keys and now sets them, record that as a load. Returns their owner, if new."""
+    def count_central(self, hits: int, misses: int) -> None:
+        assert self.tier is not None
+        self.tier.blocking.counters.hits += hits
+        self.tier.blocking.counters.misses += misses
+
+    def end_fill(self, names: list[bytes], sees_calls: bool = False) -> Place | None:
+        """If the caller has missed these keys and now sets them, record that as a load. Returns their place, if new."""
         recorder, discovered = self.recorder, self.discovered
         if (fill := recorder.fills.end(names)) is None:
-            return 0
-        name, counters, owner = self.name, self.counters, 0
+            return None
+        name, counters, place = self.name, self.counters, None
         if discovered is not None:
             place = discovered.place(fill.backend)
-            name, counters, owner = place.backend, place.counters, place.owner
+            name, counters = place.backend, place.counters
             discovered.move_misses(fill.keys, counters)
             sees_calls = name != self.name
         elif not sees_calls:
@@ -238,12 +275,12 @@ class BackendState:
         if fill.is_load:
             counters.count_load(fill.end_s - fill.start_s)
         record_fill(Wait(recorder.scope, name, names), fill.start_s, fill.end_s, sees_calls)
-        return owner
+        return place
 
     def note_wait(self, start_s: float) -> None:
         """For a named backend, whose wait has just ended: it may be inside a fill of the default one."""
         if self._discovers:
-            self.recorder.fills.note_call(self.name, start_s, perf_counter())
+            self.recorder.fills.note_wait(self.name, start_s, perf_counter())
 
     def present_owner(self, name: bytes) -> int:
         return 0 if self.discovered is None else self.discovered.owner_of(name)
@@ -256,11 +293,18 @@ class BackendState:
                 continue
             if (entry := self.codec.decode(name, data)) is None:
                 self.counters.errors += 1
-            elif entry.generation == found.get(self.generation_key):
+            elif self.is_central or entry.generation == found.get(self.generation_key):
                 entries[name] = entry
-        if unread := {key for entry in entries.values() for key in entry.tags} - found.keys():
-            found = found | (await fetch(self.partition, list(unread)) or {})
-        return {name: entry for name, entry in entries.items() if entry.tags.items() <= found.items()}
+        # Several servers are read in no order, so a token that differs may only be older than the entry.
+        tokens = {(self.generation_key, entry.generation) for entry in entries.values()} if self.is_central else set()
+        tokens.update(*(entry.tags.items() for entry in entries.values() if entry.tags))
+        if doubts := {
+            key for key, token in tokens if (found.get(key) != token if self.is_central else key not in found)
+        }:
+            again = await fetch(self.partition, list(doubts)) or {}
+            found = found | {key: again.get(key, b"") for key in doubts}
+        generation = found.get(self.generation_key)
+        return {n: e for n, e in entries.items() if e.generation == generation and e.tags.items() <= found.items()}
 
     def forget_loads(self, keys: Iterable[bytes]) -> None:
         """Keep later callers from sharing a load without a lease that the deletion of `keys` overtakes."""
@@ -303,11 +347,12 @@ class BackendState:
         now_s, ttl_s = now(), self.jittered(ttl_s)
         return Entry(tokens[self.generation_key], {key: tokens[key] for key in tags}, payload, now_s + ttl_s, now_s)
 
-    def write(self, name: bytes, entry: Entry, expected: bytes | None = None, owner: int = 0) -> Write:
+    def write(self, name: bytes, entry: Entry, expected: bytes | None = None, place: Place | None = None) -> Write:
+        if self.is_central and place is not None and place.backend != self.name:
+            entry = replace(entry, origin=place.backend)
         ttl_s = max(entry.fresh_until_s + self.stale_s - now(), 0.0)
-        return Write(
-            name, self.codec.encode(name, entry), ttl_s, expected, fenced=True, owner=owner or self.present_owner(name)
-        )
+        owner = (place and place.owner) or self.present_owner(name)
+        return Write(name, self.codec.encode(name, entry), ttl_s, expected, fenced=True, owner=owner)
 
     def _own_tag_keys(self, tags: str | Iterable[str] | None) -> list[bytes]:
         own = [tag_key(self.context.config.app, tag) for tag in ([tags] if isinstance(tags, str) else tags or ())]

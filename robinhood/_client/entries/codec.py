@@ -3,6 +3,7 @@
     lease       only while a load is under way: version, LEASED, token, flight, expiry, host, process id
     header      version, flags, the backend's generation, fresh until, written at
     tags        if TAGGED: their count, then each one's key and its token from before the value was loaded
+    origin      if ORIGIN, only in the central cache: the length and name of the backend that was discovered for it
     payload     unless EMPTY: the serialised value, deflated if COMPRESSED
     signature   if SIGNED: HMAC-SHA256 of the entry's name and all of the above
 
@@ -24,12 +25,12 @@ VERSION = 1
 TOKEN_BYTES = 8
 
 # The two lowest bits of the flags are the serialiser's number.
-_COMPRESSED, _TAGGED, _SIGNED, _EMPTY, _LEASED = 4, 8, 16, 32, 64
+_COMPRESSED, _TAGGED, _SIGNED, _EMPTY, _LEASED, _ORIGIN = 4, 8, 16, 32, 64, 128
 _HEADER = struct.Struct(">BB8sdd")
 _pack_times = struct.Struct(">dd").pack
 _LEASE = struct.Struct(">2s8s8sd8sI")
 _LEASE_MARK = bytes([VERSION, _LEASED])
-_TAG_COUNT = struct.Struct(">H")
+_COUNT = struct.Struct(">H")
 _TAG = struct.Struct(f">{TAG_KEY_BYTES}s8s")
 _SIGNATURE_BYTES, _FINGERPRINT_BYTES = 32, 16
 _NEVER = float("inf")
@@ -70,6 +71,7 @@ class Entry(Struct, frozen=True):
     fresh_until_s: float = 0.0
     written_s: float = 0.0
     lease: Lease | None = None
+    origin: str = ""
 
 
 class Codec:
@@ -130,7 +132,7 @@ class Codec:
 
     def encode(self, name: bytes, entry: Entry) -> bytes:
         payload, lease = entry.payload, entry.lease
-        flags = self._flags | (_TAGGED if entry.tags else 0)
+        flags = self._flags | (_TAGGED if entry.tags else 0) | (_ORIGIN if entry.origin else 0)
         flags |= _EMPTY if payload is None else _COMPRESSED * payload.compressed
         parts = [_HEADER.pack(VERSION, flags, entry.generation, entry.fresh_until_s, entry.written_s)]
         if lease is not None:
@@ -138,7 +140,9 @@ class Codec:
                 0, _LEASE.pack(_LEASE_MARK, lease.token, lease.flight_id, lease.until_s, lease.host, lease.pid)
             )
         if entry.tags:
-            parts += [_TAG_COUNT.pack(len(entry.tags)), *(_TAG.pack(*tag) for tag in entry.tags.items())]
+            parts += [_COUNT.pack(len(entry.tags)), *(_TAG.pack(*tag) for tag in entry.tags.items())]
+        if entry.origin:
+            parts += [_COUNT.pack(len(origin := entry.origin.encode())), origin]
         if payload is not None:
             parts.append(payload.data)
         data = b"".join(parts)
@@ -152,7 +156,7 @@ class Codec:
                 return None
         try:
             return self._unpack(data)
-        except struct.error:
+        except (struct.error, UnicodeError):
             return None
 
     def _unpack(self, data: bytes) -> Entry | None:
@@ -160,19 +164,24 @@ class Codec:
         if data.startswith(_LEASE_MARK):
             lease, at = Lease(*_LEASE.unpack_from(data)[1:]), _LEASE.size
         version, flags, generation, fresh_until_s, written_s = _HEADER.unpack_from(data, at)
-        if version != VERSION or flags & ~(_COMPRESSED | _TAGGED | _EMPTY) != self._flags:
+        if version != VERSION or flags & ~(_COMPRESSED | _TAGGED | _EMPTY | _ORIGIN) != self._flags:
             return None
         at += _HEADER.size
         tags: dict[bytes, bytes] = {}
         if flags & _TAGGED:
-            start = at + _TAG_COUNT.size
-            at = start + _TAG_COUNT.unpack_from(data, at)[0] * _TAG.size
+            start = at + _COUNT.size
+            at = start + _COUNT.unpack_from(data, at)[0] * _TAG.size
             tags = dict(_TAG.iter_unpack(data[start:at]))
             # These keys go into a command.
             if not all(key.startswith(TAG_MARK) and is_stored_key(key) for key in tags):
                 return None
+        origin = ""
+        if flags & _ORIGIN:
+            start = at + _COUNT.size
+            at = start + _COUNT.unpack_from(data, at)[0]
+            origin = data[start:at].decode()
         payload = None if flags & _EMPTY else Payload(data[at:], bool(flags & _COMPRESSED))
-        return Entry(generation, tags, payload, fresh_until_s, written_s, lease)
+        return Entry(generation, tags, payload, fresh_until_s, written_s, lease, origin)
 
 
 def _sign(secret: bytes, name: bytes, data: bytes) -> bytes:

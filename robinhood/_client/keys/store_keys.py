@@ -24,6 +24,7 @@ TAG_KEY_BYTES = 33
 is_stored_key = re.compile(rb"[!-~]{1,250}").fullmatch
 
 _PRINTABLE = bytes(range(ord(" "), ord("~") + 1))
+_PREFIX_CHARS = 12
 _MAX_PLAIN_CHARS = 200
 _MAX_PLAIN_NUMBER = 2**128
 
@@ -38,6 +39,10 @@ def prefix(*scope: str) -> bytes:
 
 def tag_key(app: str, tag: object) -> bytes:
     return TAG_MARK + digest(f"{app}\n{stable_form(tag, 'the tag')}")
+
+
+def is_token_key(key: bytes) -> bool:
+    return key.startswith(TAG_MARK) or key[_PREFIX_CHARS:] == b"!"
 
 
 class Namer:

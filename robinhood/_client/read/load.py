@@ -4,6 +4,7 @@ A lease is an entry that stands in the key's place. The value is stored only if 
 `set` or `delete` from any process removes it, a value that was loaded before one of those is never stored after it.
 """
 
+from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import nullcontext
 from time import perf_counter
@@ -98,7 +99,7 @@ class Load:
                 lookup.serve(name, values[name])
             else:
                 del lookup.missing[name]
-        if self._held:
+        if self._held or (flight.disowned and lookup.copies):
             await self._store()
         return None
 
@@ -146,18 +147,29 @@ class Load:
         return {name: loaded[key] for name, key in keys.items() if key in loaded}, None
 
     async def _store(self) -> None:
-        backend, query, results = self._backend, self._query, self.flight.results or {}
-        writes, owner = [], self._lookup.place.owner if self._lookup.place else 0
-        for name, (lease, _) in self._held.items():
+        backend, query, lookup, results = self._backend, self._query, self._lookup, self.flight.results or {}
+        entries: dict[bytes, Entry] = {}
+        # What the central cache did not take is still worth a local copy, which has tokens of its own.
+        for name in (*self._held, *(self.flight.disowned if lookup.copies else ())):
             if payload := backend.storable(results.get(name)):
-                entry = backend.new_entry(self._tokens, query._tags.get(name, ()), payload, query._ttl_s)
-                writes.append(backend.write(name, entry, lease.shared_prefix, owner))
+                tokens = self._tokens or defaultdict(bytes)
+                entries[name] = backend.new_entry(tokens, query._tags.get(name, ()), payload, query._ttl_s)
+        writes = [
+            backend.write(name, entries[name], lease.shared_prefix, lookup.place)
+            for name, (lease, _) in self._held.items()
+            if name in entries
+        ]
         for write, outcome in zip(writes, await backend.partition.swap(writes), strict=True):
-            self._lookup.sizes_bytes[write.key] = len(write.data or b"")
+            lookup.sizes_bytes[write.key] = len(write.data or b"")
             if outcome is Outcome.FAILED:
                 backend.counters.errors += 1
-            else:
-                del self._held[write.key]
+                continue
+            del self._held[write.key]
+            if outcome is Outcome.CONFLICT:
+                del entries[write.key]
+        if lookup.copies is not None:
+            origin = lookup.place.backend if lookup.place else ""
+            await lookup.copies.store({name: replace(entry, origin=origin) for name, entry in entries.items()})
 
     async def _release(self) -> None:
         """Give up the leases that no value replaced. An old value stays only if the loader had no answer."""

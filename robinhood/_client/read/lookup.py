@@ -1,5 +1,9 @@
-"""A query that was not all plain hits: what it has so far, and what the store holds for the rest."""
+"""A query that was not all plain hits: what it has so far, and what the store holds for the rest.
 
+If there is a central cache, a lookup that the local partition cannot finish turns to it, and goes on there.
+"""
+
+from collections.abc import Mapping
 from typing import Any
 
 from msgspec.structs import replace
@@ -7,14 +11,19 @@ from msgspec.structs import replace
 from robinhood._client.backend.discovered import Place
 from robinhood._client.backend.flights import is_live
 from robinhood._client.backend.hot_keys import reserve_for_others
-from robinhood._client.backend.state import Query
+from robinhood._client.backend.state import BackendState, Query
 from robinhood._client.backend.transactions import uncommitted
 from robinhood._client.entries.codec import Entry, Payload
+from robinhood._client.read.local_copies import LocalCopies
 from robinhood._clock import now
 from robinhood._stores.base import Found, fetch
 
 
 class Lookup:
+    # Once it has turned to the central cache: what makes the local copies, and the entries that were found locally.
+    copies: LocalCopies | None = None
+    _local_entries: Mapping[bytes, Entry] = {}
+
     def __init__(self, query: Query[Any, Any], found: Found | None, hits: dict[Any, Any]) -> None:
         self.query, self.backend = query, query._backend
         self.values: dict[bytes, Any] = {}
@@ -42,13 +51,17 @@ class Lookup:
         return bool(self.missing) and self.query._load is not None
 
     async def read_first(self, start_s: float) -> None:
-        backend = self.backend
+        backend, found = self.backend, self.found or {}
         await self._read(first=True)
+        backend.counters.errors += self.found is None
+        if backend.central is not None and (self.missing or self.due):
+            await self._turn_to(backend.central)
+            if backend.recorder.key_rate:
+                found = found | (self.found or {})
         if (self.due or self.must_load) and uncommitted():
             self.private, self.due = True, []
         backend.counters.misses += len(self.missing)
-        backend.counters.errors += self.found is None
-        backend.record_lookup(list(self.values), len(self.missing), self.found or {}, start_s)
+        backend.record_lookup(list(self.values), len(self.missing), found, start_s)
 
     async def read_again(self) -> None:
         names = list(self.missing)
@@ -70,6 +83,8 @@ class Lookup:
         backend, now_s = self.backend, now()
         for name in names:
             entry = self.entries.get(name)
+            if entry is None or entry.payload is None:
+                entry = self._local_entries.get(name)
             usable = entry is not None and now_s < entry.fresh_until_s + backend.settings.stale_if_error_s
             if not (usable and entry and entry.payload and self.serve_payload(name, entry.payload)):
                 self.error = error
@@ -82,6 +97,35 @@ class Lookup:
             raise self.error
         query, values = self.query, self.values
         return {key: values[name] for key, name in zip(query._keys, query._names, strict=True) if name in values}
+
+    async def _turn_to(self, central: BackendState) -> None:
+        """If the central cache does not answer, the lookup goes on locally."""
+        local, query, names, due = self.backend, self.query, [*self.missing, *self.due], self.due.copy()
+        copies = LocalCopies(local)
+        if self.found is not None:
+            await copies.prepare(names, query._tags, self.found)
+        if (found := await fetch(central.partition, names + local.token_keys(names, query._tags))) is None:
+            local.counters.errors += 1
+            return
+        self.query, self.backend, self.found = query._for(central), central, found
+        self.copies, self._local_entries, missed = copies, self.entries, len(self.missing)
+        await self._read(first=True)
+        central.count_central(missed - len(self.missing), len(self.missing))
+        if due:
+            await self._review(due, copies)
+
+    async def _review(self, due: list[bytes], copies: LocalCopies) -> None:
+        """Another app server may have refreshed these already, or be doing so."""
+        entries = await self.backend.valid_entries(due, self.found or {})
+        self.entries |= entries
+        newer = {
+            name: entry
+            for name, entry in entries.items()
+            if entry.payload and entry.fresh_until_s > max(self._local_entries[name].fresh_until_s, now())
+        }
+        await copies.store(newer)
+        busy = {name for name, e in entries.items() if e.lease and is_live(e.lease, self.backend.context.lease_s)}
+        self.due = [name for name in self.due if name not in newer and name not in busy]
 
     async def _read(self, first: bool) -> None:
         backend = self.backend
@@ -99,6 +143,8 @@ class Lookup:
             backend.counters.stale += now_s >= entry.fresh_until_s
             if first and can_refresh and self._is_due(name, entry, now_s):
                 self.due.append(name)
+        if self.copies is not None:
+            await self.copies.store({name: entry for name, entry in self.entries.items() if name in self.values})
 
     def _is_due(self, name: bytes, entry: Entry, now_s: float) -> bool:
         backend = self.backend

@@ -29,7 +29,14 @@ def load_plainly(query: Query[None, Any], found: Found) -> Any:
     recorder, generation = backend.recorder, found.get(backend.generation_key, b"")
     if load is None or backend.discovered or not backend.has_plain_hits or len(generation) != TOKEN_BYTES:
         return DECLINED
-    if query._tags or not query._ttl_s or recorder.key_rate or recorder.tracer is not None or uncommitted():
+    if (
+        backend.central
+        or query._tags
+        or not query._ttl_s
+        or recorder.key_rate
+        or recorder.tracer is not None
+        or uncommitted()
+    ):
         return DECLINED
     flight, outer, wait = Flight(None, backend.context.lease_s), leading.get(), None
     flight.names.append(name)

@@ -18,7 +18,7 @@ def start_refresh(served: Lookup) -> None:
         return
     backend.refreshes[names] = now_s + backend.context.lease_s
     lookup = Lookup(served.query, served.found, {})
-    lookup.entries = served.entries
+    lookup.entries, lookup.copies = served.entries, served.copies
     lookup.missing = {name: key for name, key in lookup.missing.items() if name in names}
     if not backend.runtime.spawn(steps := _refresh(lookup, names)):
         steps.close()

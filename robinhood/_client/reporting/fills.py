@@ -8,8 +8,9 @@ each other's calls for their own, and a task sees those that it had a thread mak
 import sys
 from collections import deque
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from itertools import takewhile
 from threading import get_ident
 from time import perf_counter
 
@@ -76,6 +77,16 @@ class Fills:
             trail.calls.append(call := (backend, start_s, end_s))
             for outer in trail.chain:
                 outer.calls.append(call)
+
+    def note_wait(self, backend: str, start_s: float, end_s: float) -> None:
+        """A named backend's wait has ended. The calls inside it are its own."""
+        if (trail := self._current()[1]) is not None:
+            inside = set(takewhile(lambda call: call[1] >= start_s, reversed(trail.calls.copy())))
+            for each in (trail, *trail.chain) if inside else ():
+                with suppress(IndexError):
+                    while each.calls[-1] in inside:
+                        each.calls.pop()
+            self.note_call(backend, start_s, end_s)
 
     def branch(self) -> Trail:
         """This thread's or task's own trail."""

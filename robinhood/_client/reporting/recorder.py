@@ -13,7 +13,7 @@ from typing import Protocol
 from robinhood import _clock
 from robinhood._client.reporting.counters import Counters
 from robinhood._client.reporting.fills import Fills
-from robinhood._client.reporting.requests import MAX_QUERIES, Call, Request, Scopes, blamed
+from robinhood._client.reporting.requests import MAX_QUERIES, Call, Request, Scopes, Wait, blamed
 from robinhood._client.reporting.timelines import TimelineSampler, drain
 from robinhood._config import Config
 from robinhood._config.names import MAX_BACKENDS
@@ -69,12 +69,17 @@ class Recorder:
     def note_call(self, backend: str, start_s: float, end_s: float) -> None:
         """A discovered call has ended in this context."""
         if (scope := self.scope.get()) is not None and not scope._sees_calls:
+            assert isinstance(scope, Wait)
+            self.fills.note_call(scope.backend, start_s, end_s)
             return
         self.fills.note_call(backend, start_s, end_s)
-        if scope is None:
-            return
-        if (len(scope._waits) < _MAX_QUICK_CALLS or end_s - start_s > _QUICK_S) and self.can_blame(backend):
+        if scope is not None and _has_room(scope, end_s - start_s) and self.can_blame(backend):
             Call(self.scope, backend).record(start_s, end_s)
+
+    def note_wait(self, backend: str, start_s: float, end_s: float) -> None:
+        """A wait has ended that is `backend`'s wherever it is, and names no fill."""
+        if (scope := self.scope.get()) is not None and _has_room(scope, end_s - start_s):
+            Wait(self.scope, backend).record(start_s, end_s)
 
     def _number(self, backend: str) -> None:
         """In two steps, so that threads need no lock."""
@@ -113,7 +118,7 @@ class Recorder:
         if not (reports or traffic or accesses or timelines):
             return None
         backends = list(self._ids)[:MAX_BACKENDS]
-        uncached = [name for name in backends if name not in self.counters]
+        uncached = [name for name in backends if name not in self.counters or not self._config.is_local(name)]
         return WorkerReport(backends, reports.tobytes(), traffic, timelines, key_rate, accesses, b"", dropped, uncached)
 
     def _sample_accesses(self, key_rate: float) -> list[Access]:
@@ -129,3 +134,7 @@ class Recorder:
 
     def _hash_key(self, name: bytes) -> int:
         return int.from_bytes(blake2b(self._hash_secret[:32] + name, digest_size=8).digest())
+
+
+def _has_room(scope: Request | Wait, duration_s: float) -> bool:
+    return len(scope._waits) < _MAX_QUICK_CALLS or duration_s > _QUICK_S

@@ -28,7 +28,7 @@ def check_alone(parent_uses_it: bool) -> None:
         _warn(
             os.getpid(),
             'several processes of this application use store = "memory", and each keeps serving values that another '
-            'has deleted or replaced; use store = "shm", or set invalidation.redis',
+            'has deleted or replaced; use store = "shm", or set central.redis or invalidation.redis',
         )
 
 

@@ -53,9 +53,14 @@ class Fleet:
     ) -> Signal | None:
         """Returns what to wait for, unless Redis is known to be out of reach."""
         self._context.running()
-        if self._running is None:
+        return self.publish_if_running(backend, keys, done_in, values)
+
+    def publish_if_running(
+        self, backend: str | None, keys: Sequence[bytes], done_in: Sequence[bytes] = (), values: NewValues | None = None
+    ) -> Signal | None:
+        if (running := self._running) is None:
             return None
-        publisher, sent = self._running[0], None
+        publisher, sent = running[0], None
         for start in range(0, len(keys), notices.MAX_KEYS):
             some = tuple(keys[start : start + notices.MAX_KEYS])
             theirs = {key: values[key] for key in some if key in values} if values else {}

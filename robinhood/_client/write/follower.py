@@ -21,6 +21,7 @@ from robinhood._client.write.stream import RETRY_S, Fate, Mark, Stream
 from robinhood._clock import now
 from robinhood._daemon import start_daemon
 from robinhood._stores.base import Partition, Write, fetch, run_sync
+from robinhood._stores.central.redis_url import describe
 
 # The backends that a cache has at this moment.
 Backends = Callable[[], Iterable[BackendState]]
@@ -63,7 +64,7 @@ class Follower:
                 connected = True
             except Exception as error:
                 if connected:
-                    reason = self._stream.describe(error)
+                    reason = describe(error)
                     _log.warning("other app servers' invalidations are late until Redis can be reached: %s", reason)
                 connected = False
                 self._stream.reconnect()
@@ -125,6 +126,8 @@ class Follower:
         if monotonic() - self._swept_s > _SWEEP_S:
             self._swept_s, concerned = monotonic(), {name: [] for name in partitions}
         for mark, notice in records:
+            if self._partitions.central is not None:
+                self._partitions.central.rewrites.note(notice.keys)
             for name in partitions if notice.backend is None else [self._partitions.name_for(notice.backend)]:
                 concerned.setdefault(name, []).append((mark, notice))
         for backend in self._backends():

@@ -1,20 +1,23 @@
 """Everything that changes entries without a loader."""
 
 import random
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from msgspec.structs import replace
 
-from robinhood._client.backend.context import Announcer, Context
+from robinhood._client.backend.context import Context
+from robinhood._client.backend.discovered import Place
+from robinhood._client.backend.partitions import Partitions
 from robinhood._client.backend.state import BackendState, Query, Tags, Ttl
 from robinhood._client.backend.transactions import uncommitted
-from robinhood._client.entries.codec import HEADER_BYTES, Entry
+from robinhood._client.entries.codec import HEADER_BYTES, Entry, Payload
 from robinhood._client.entries.tokens import ensure_tokens
 from robinhood._client.keys.store_keys import tag_key
-from robinhood._client.runtime.base import Runtime
+from robinhood._client.runtime.choice import new_runtime
+from robinhood._client.write.invalidation import Invalidation
 from robinhood._clock import now
-from robinhood._stores.base import Outcome, Partition, Write, fetch, run_sync
+from robinhood._stores.base import Outcome, Write, fetch, run_sync
 from robinhood._stores.shm.store import SharedStore
 
 K = TypeVar("K")
@@ -29,7 +32,7 @@ async def set_one(backend: BackendState, key: object, value: object, ttl: Ttl, t
 
 async def fill(backend: BackendState, key: object, value: object, ttl: Ttl) -> None:
     """Store a page that the caller made after a miss. Nothing has changed, so other app servers keep theirs."""
-    await _set(backend.one(key, None, ttl, ()), [value], local=True)
+    await _set(backend.one(key, None, ttl, ()), [value], is_fill=True)
 
 
 async def set_many(backend: BackendState, values: Mapping[K, object], ttl: Ttl, tags: Tags) -> list[K]:
@@ -40,61 +43,35 @@ async def set_many(backend: BackendState, values: Mapping[K, object], ttl: Ttl, 
 
 async def delete_one(backend: BackendState, name: bytes) -> bool:
     """Whether there was a value. One that has expired or been invalidated may still be in the store, and is none."""
-    backend.context.running()
-    async with _Invalidation(backend.context.fleet, backend.runtime, [backend], [name]) as invalidation:
-        found = await fetch(backend.partition, [name, backend.generation_key])
-        entry = await _fresh_entry(backend, name, found or {})
-        await invalidation.delete(backend, [name])
-    return entry is not None
+    async with Invalidation.of(backend, [name]) as invalidation:
+        had_value = await _has_value(backend, name) or bool(backend.central and await _has_value(backend.central, name))
+        await invalidation.delete()
+    return had_value
 
 
 async def delete(backend: BackendState, names: Sequence[bytes]) -> None:
     if names:
-        backend.context.running()
-        async with _Invalidation(backend.context.fleet, backend.runtime, [backend], names) as invalidation:
-            await invalidation.delete(backend, names)
+        async with Invalidation.of(backend, names) as invalidation:
+            await invalidation.delete()
 
 
 async def invalidate_tag(
-    context: Context,
-    runtime: Runtime,
-    partitions: Mapping[str, Partition],
-    backends: Collection[BackendState],
-    tag: str,
+    context: Context, partitions: Partitions, backends: Collection[BackendState], tag: str, on_loop: bool
 ) -> None:
-    keys, partitions = [tag_key(context.config.app, tag)], dict(partitions)
+    keys, local = [tag_key(context.config.app, tag)], dict(partitions.for_callers(on_loop))
+    central = None if partitions.central is None else partitions.central.partition(on_loop)
     context.running()
-    async with _Invalidation(context.fleet, runtime, backends, keys, partitions) as invalidation:
-        for name, partition in partitions.items():
-            if await partition.delete(keys):
-                invalidation.applied[name] = partition
-            elif backend := next((each for each in backends if each.partition_name == name), None):
-                backend.counters.errors += 1
+    async with Invalidation(keys, backends, local, central, context.fleet, new_runtime(on_loop)) as invalidation:
+        await invalidation.delete()
 
 
 async def add(backend: BackendState, key: object, value: object, ttl: Ttl, tags: Tags) -> bool:
     query = backend.one(key, None, ttl, tags)
-    (name,) = query._names
     backend.context.running()
-    owner, payload = backend.end_fill([name]), backend.storable(backend.serialize(value))
-    while payload and (found := await fetch(backend.partition, query._wanted)) is not None:
-        if await _fresh_entry(backend, name, found):
-            return False
-        if not query._ttl_s:
-            return True
-        if (tokens := await ensure_tokens(backend.partition, query._wanted[1:], found)) is None:
-            break
-        entry = backend.new_entry(tokens, query._tags.get(name, ()), payload, query._ttl_s)
-        writes = [backend.write(name, entry, found.get(name), owner)]
-        # The key may be a lock, which somebody else holds by the time of a rollback.
-        _remove_on_rollback(backend, writes, only_if_unchanged=True)
-        (outcome,) = await backend.partition.swap(writes)
-        if outcome is Outcome.STORED:
-            return True
-        if outcome is Outcome.FAILED:
-            break
-    backend.counters.errors += payload is not None
-    return False
+    place, payload = backend.end_fill(query._names), backend.storable(backend.serialize(value))
+    if payload is None:
+        return False
+    return await _atomically(backend, query._names[0], lambda at: _add(at, query, payload, place), always_changes=False)
 
 
 async def touch(backend: BackendState, key: object, ttl: Ttl) -> bool:
@@ -104,7 +81,8 @@ async def touch(backend: BackendState, key: object, ttl: Ttl) -> bool:
         now_s = now()
         return replace(entry, fresh_until_s=now_s + query._ttl_s, written_s=now_s) if query._ttl_s else None
 
-    return await _change(backend, query._names[0], extend)
+    (name,) = query._names
+    return await _atomically(backend, name, lambda at: _change(at, name, extend))
 
 
 async def incr(backend: BackendState, key: object, delta: int) -> int:
@@ -118,88 +96,110 @@ async def incr(backend: BackendState, key: object, delta: int) -> int:
         payload = backend.storable(backend.serialize(total)) if readable else None
         return replace(entry, payload=payload, written_s=now()) if payload else None
 
-    if not await _change(backend, backend.namer.name(key), increase) or total is None:
+    name = backend.namer.name(key)
+    if not await _atomically(backend, name, lambda at: _change(at, name, increase)) or total is None:
         raise KeyError(key)
     return total
 
 
-class _Invalidation:
-    """Surrounds a change to `keys`: sees that it happens even if its caller is interrupted, and tells the fleet."""
-
-    def __init__(
-        self,
-        fleet: Announcer | None,
-        runtime: Runtime,
-        backends: Collection[BackendState],
-        keys: Sequence[bytes],
-        everywhere: Mapping[str, Partition] | None = None,
-    ) -> None:
-        """`everywhere` has all partitions, for a change that is not one backend's."""
-        self._fleet, self._backends, self._keys, self._everywhere = fleet, backends, keys, everywhere
-        self._runtime = runtime
-        self.applied: dict[str, Partition] = {}
-        self.values: dict[bytes, tuple[bytes, float]] = {}
-
-    async def __aenter__(self) -> "_Invalidation":
-        for backend in self._backends:
-            backend.forget_loads(self._keys)
-        return self
-
-    async def delete(self, backend: BackendState, keys: Sequence[bytes]) -> None:
-        if await backend.partition.delete(keys):
-            self.applied[backend.partition_name] = backend.partition
+async def _atomically(
+    backend: BackendState, name: bytes, change: Callable[[BackendState], Awaitable[bool]], always_changes: bool = True
+) -> bool:
+    """Make a change where it can be atomic. One that finds no central entry may still have copies to drop."""
+    if backend.central is None:
+        return await change(backend)
+    async with Invalidation.of(backend, [name]) as invalidation:
+        invalidation.central = None
+        if (done := await change(backend.central)) or always_changes:
+            await invalidation.delete()
         else:
-            backend.counters.errors += 1
-
-    async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        fleet, scope = self._fleet, None if self._everywhere is not None else next(iter(self._backends)).name
-        if kind is not None:
-            for partition in (self._everywhere or {b.name: b.partition for b in self._backends}).values():
-                partition.discard(self._keys)
-            if fleet is not None:
-                fleet.publish(scope, self._keys)
-        elif fleet is not None:
-            await fleet.announce(scope, self._keys, self.applied, self.values, self._runtime)
+            invalidation.fleet = None
+    return done
 
 
-async def _set(query: Query[Any, Any], values: Iterable[object], local: bool = False) -> set[bytes]:
-    """Returns the names that could not be stored. Their old values are gone all the same."""
+async def _add(backend: BackendState, query: Query[Any, Any], payload: Payload, place: Place | None) -> bool:
+    (name,) = query._names
+    while (found := await fetch(backend.partition, query._wanted)) is not None:
+        if await _fresh_entry(backend, name, found):
+            return False
+        if not query._ttl_s:
+            return True
+        if (tokens := await ensure_tokens(backend.partition, query._wanted[1:], found)) is None:
+            break
+        entry = backend.new_entry(tokens, query._tags.get(name, ()), payload, query._ttl_s)
+        writes = [backend.write(name, entry, found.get(name), place)]
+        # The key may be a lock, which somebody else holds by the time of a rollback.
+        _remove_on_rollback(backend, writes, only_if_unchanged=True)
+        (outcome,) = await backend.partition.swap(writes)
+        if outcome is Outcome.STORED:
+            return True
+        if outcome is Outcome.FAILED:
+            break
+    backend.counters.errors += 1
+    return False
+
+
+async def _set(query: Query[Any, Any], values: Iterable[object], is_fill: bool = False) -> set[bytes]:
+    """Returns the names that could not be stored. Their old values are gone all the same.
+
+    What the central cache takes is not stored locally, where it could overwrite another app server's later value.
+    """
     backend, names = query._backend, query._names
-    backend.context.running()
-    fleet, owner = None if local else backend.context.fleet, backend.end_fill(names, sees_calls=local)
-    async with _Invalidation(fleet, backend.runtime, [backend], names) as invalidation:
-        writes: list[Write] = []
-        if query._ttl_s and (tokens := await ensure_tokens(backend.partition, query._wanted[len(names) :])):
-            for name, value in zip(names, values, strict=True):
-                if payload := backend.storable(backend.serialize(value)):
-                    entry = backend.new_entry(tokens, query._tags.get(name, ()), payload, query._ttl_s)
-                    writes.append(backend.write(name, entry, owner=owner))
-                    if fleet is not None:
-                        invalidation.values[name] = backend.codec.fingerprint(name, entry), query._ttl_s
-        elif query._ttl_s:
-            backend.counters.errors += 1
-        _remove_on_rollback(backend, writes, only_if_unchanged=False)
-        failed = set(names)
-        for write, outcome in zip(writes, await backend.partition.set(writes), strict=True):
-            if outcome is Outcome.STORED:
-                failed.discard(write.key)
-            else:
-                backend.counters.errors += 1
-        if not failed or await backend.partition.delete(list(failed)):
+    invalidation, place = Invalidation.of(backend, names), backend.end_fill(names, sees_calls=is_fill)
+    if is_fill:
+        invalidation.fleet = None
+    async with invalidation:
+        pairs = zip(names, values, strict=True) if query._ttl_s else ()
+        payloads = {name: payload for name, value in pairs if (payload := backend.storable(backend.serialize(value)))}
+        in_central = {} if backend.central is None else (await _replace(backend.central, query, payloads, place))[0]
+        rest = {name: payload for name, payload in payloads.items() if name not in in_central}
+        stored, is_applied = await _replace(backend, query, rest, place)
+        if is_applied:
             invalidation.applied[backend.partition_name] = backend.partition
-    return failed if query._ttl_s else set()
+        if invalidation.fleet is not None:
+            invalidation.values = {n: (backend.codec.fingerprint(n, e), query._ttl_s) for n, e in stored.items()}
+    return set(names).difference(in_central, stored) if query._ttl_s else set()
+
+
+async def _replace(
+    backend: BackendState, query: Query[Any, Any], payloads: Mapping[bytes, Payload], place: Place | None
+) -> tuple[dict[bytes, Entry], bool]:
+    """Store `payloads`, and delete the query's other keys. Returns what was stored, and whether all that is done."""
+    entries: dict[bytes, Entry] = {}
+    if payloads and (tokens := await ensure_tokens(backend.partition, query._wanted[len(query._names) :])):
+        entries = {n: backend.new_entry(tokens, query._tags.get(n, ()), p, query._ttl_s) for n, p in payloads.items()}
+        writes = [backend.write(name, entry, place=place) for name, entry in entries.items()]
+        _remove_on_rollback(backend, writes, only_if_unchanged=False)
+        for write, outcome in zip(writes, await backend.partition.set(writes), strict=True):
+            if outcome is not Outcome.STORED:
+                backend.counters.errors += 1
+                del entries[write.key]
+    elif payloads:
+        backend.counters.errors += 1
+    failed = [name for name in query._names if name not in entries]
+    return entries, not failed or await backend.partition.delete(failed)
 
 
 def _remove_on_rollback(backend: BackendState, writes: Sequence[Write], only_if_unchanged: bool) -> None:
-    """The values may come from rows that a transaction has changed. Other app servers never got them."""
+    """The values may come from rows that a transaction has changed."""
     if not (transactions := uncommitted()):
         return
     removals = [Write(write.key, None, 0.0, (write.data or b"")[:HEADER_BYTES]) for write in writes]
     names, partition = [write.key for write in writes], backend.blocking_partition
+
+    def undo() -> None:
+        run_sync(partition.swap(removals) if only_if_unchanged else partition.delete(names))
+        # Other app servers can have got them only from the central cache.
+        if backend.is_central and backend.tier is not None:
+            backend.tier.drop_copies(names)
+
     for transaction in transactions:
-        transaction.on_rollback(
-            lambda: run_sync(partition.swap(removals) if only_if_unchanged else partition.delete(names))
-        )
+        transaction.on_rollback(undo)
+
+
+async def _has_value(backend: BackendState, name: bytes) -> bool:
+    found = await fetch(backend.partition, [name, backend.generation_key])
+    return await _fresh_entry(backend, name, found or {}) is not None
 
 
 async def _fresh_entry(backend: BackendState, name: bytes, found: dict[bytes, bytes]) -> Entry | None:

@@ -9,6 +9,7 @@ from robinhood._client.write import notices
 from robinhood._client.write.notices import Notice
 from robinhood._client.write.stream import RETRY_S, Fate, Mark, Stream
 from robinhood._daemon import start_daemon
+from robinhood._stores.central.redis_url import describe
 
 # Beyond this, the notices that are waiting become a single one that drops everything.
 MAX_UNSENT_KEYS = 200_000
@@ -74,7 +75,7 @@ class Publisher:
                 self._send(sending)
         except Exception as error:
             if self.connected:
-                _log.warning("invalidations wait until Redis can be reached: %s", self._stream.describe(error))
+                _log.warning("invalidations wait until Redis can be reached: %s", describe(error))
             self.connected = False
             self._stream.reconnect()
             with self._lock:

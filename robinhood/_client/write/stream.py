@@ -7,28 +7,22 @@ written or read one of them can tell, so they have to tell the others.
 
 import logging
 import os
-import re
 from collections.abc import Sequence
 from enum import Enum
 from itertools import chain
 from time import monotonic
 from typing import Any, NamedTuple
-from urllib.parse import urlsplit
 
 from redis import OutOfMemoryError, Redis, RedisError
-from redis.backoff import NoBackoff
-from redis.retry import Retry
 
 from robinhood._client.write import notices
 from robinhood._client.write.notices import Notice
 from robinhood._config import Config
-from robinhood._errors import ConfigError
+from robinhood._stores.central.redis_nodes import Nodes
+from robinhood._stores.central.redis_url import RedisUrl
 
 BLOCK_S = 0.2
 RETRY_S = 0.05
-# After a failover the address leads to the new primary, while open connections may stay with the old one and work.
-# So a connection is used only for this long; for longer with TLS, whose handshakes cost Redis far more.
-RECONNECT_S, _TLS_FACTOR = 2.0, 5
 
 _FIELD, _NONCE = b"notice", b"nonce"
 # A full Redis refuses XADD, but not once a script has made another write. The stream is then kept this short.
@@ -62,21 +56,28 @@ class Stream:
     """Its methods raise `RedisError` or `OSError`, after which `reconnect` must be called."""
 
     def __init__(self, config: Config) -> None:
-        url, self._backlog = config.invalidation.redis or "", config.invalidation.backlog
+        timeout_s, self._backlog = config.client.timeout_s, config.invalidation.backlog
+        setting = "invalidation.redis" if config.invalidation.redis else "central.redis"
+        # Redis checks blocked readers only ten times a second.
+        self._nodes = Nodes(RedisUrl(config.notices_url or "", setting, timeout_s, timeout_s + 2 * BLOCK_S))
         self._name = notices.stream_name(config.app)
-        self._client = _new_client(url, config.client.timeout_s)
-        self._lifetime_s = RECONNECT_S * (_TLS_FACTOR if url.startswith("rediss:") else 1)
+        self._connected: Redis | None = None
         self._connected_s = monotonic()
         self._was_full = False
 
     def reconnect(self) -> None:
-        """Close the connection. The next command opens another."""
-        self._client.connection_pool.disconnect()
-        self._connected_s = monotonic()
+        """Close the connection. The next command looks up the primary, and opens another."""
+        if self._connected is not None:
+            self._connected.connection_pool.disconnect()
+        self._connected = None
 
-    def describe(self, error: Exception) -> str:
-        """For the log. A server that does not know AUTH repeats its arguments."""
-        return re.sub(r"(?is)(unknown command\W+(AUTH|HELLO)\W).*", r"\1", str(error))
+    @property
+    def _client(self) -> Redis:
+        if self._connected is None:
+            self._nodes.refresh()
+            self._connected = Redis(connection_pool=self._nodes.url.pool(self._nodes.of(self._name.encode())))
+            self._connected_s = monotonic()
+        return self._connected
 
     def add(self, batch: Sequence[Notice], after: Mark | None = None) -> tuple[Mark | None, Fate]:
         """Returns the place of the last of `batch`, and the fate of the notice `after`."""
@@ -115,7 +116,7 @@ class Stream:
         return head
 
     def _pipeline(self) -> Any:
-        if monotonic() - self._connected_s > self._lifetime_s:
+        if monotonic() - self._connected_s > self._nodes.url.lifetime_s:
             self.reconnect()
         return self._client.pipeline(transaction=False)
 
@@ -142,25 +143,3 @@ def _fate(mark: Mark | None, newest_up_to_it: Sequence[Any]) -> Fate:
         return Fate.GONE
     found = _mark(newest_up_to_it[0])
     return Fate.KEPT if found.id == mark.id and mark.nonce in (None, found.nonce) else Fate.ROLLED_BACK
-
-
-def _new_client(url: str, timeout_s: float) -> Redis:
-    """No error quotes the URL, or what the parsers say of it: a mistake can put any part of the password anywhere."""
-    problem = "write the characters / ? # @ [ ] in a password as %2F %3F %23 %40 %5B %5D"
-    try:
-        parts = urlsplit(url)
-        # An "@" in a socket's path, or in the value of an option, is no sign of a password that was cut short.
-        strays = [parts.fragment, *(option.partition("=")[0] for option in parts.query.split("&"))]
-        if "@" not in "".join(strays if parts.scheme == "unix" else [parts.path, *strays]):
-            problem = f"expected redis://[[USER]:PASSWORD@]HOST[:PORT][/DB], and only options of redis-py; {problem}"
-            # Redis checks blocked readers only ten times a second.
-            timeouts = {"socket_connect_timeout": timeout_s, "socket_timeout": timeout_s + 2 * BLOCK_S}
-            client = Redis.from_url(url, protocol=2, retry=Retry(NoBackoff(), 0), **timeouts)
-            client.connection_pool.make_connection()
-            options = client.connection_pool.connection_kwargs
-            if not options.get("decode_responses") and int(options["protocol"]) == 2:
-                return client
-            problem = "leave decode_responses and protocol out of the URL"
-    except (TypeError, ValueError, RedisError):
-        pass
-    raise ConfigError(f"invalidation.redis: {problem}")

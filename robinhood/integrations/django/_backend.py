@@ -24,6 +24,9 @@ from robinhood.integrations.django._transactions import rolled_back_since
 # Django sets pages and template fragments only after a miss. Were that an invalidation, each app server would keep
 # throwing out the others' copies.
 _RENDERED = ("views.decorators.cache.", "template.cache.")
+# Sessions, and the counts of Django REST framework, django-ratelimit and django-axes. These are no copies of anything,
+# and must be exact, so they stay in the central cache if there is one.
+_STATE = ("django.contrib.sessions.", "throttle_", "rl:", "axes-")
 
 _MISSING = object()
 
@@ -86,9 +89,13 @@ class RobinHoodCache(BaseCache):
     def _backend(self) -> Backend:
         return self._client.backend(self._name)
 
+    @cached_property
+    def _for_state(self) -> Backend:
+        return self._backend._without_copies() if self._shared.config.central.is_on else self._backend
+
     def get(self, key: Any, default: Any = None, version: int | None = None) -> Any:
         name = self.make_and_validate_key(key, version)
-        value = self._backend.get(name, default=_MISSING)
+        value = self._at(key).get(name, default=_MISSING)
         if value is _MISSING:
             self._note_miss()
             return default
@@ -96,14 +103,16 @@ class RobinHoodCache(BaseCache):
 
     def get_many(self, keys: Iterable[Any], version: int | None = None) -> dict[Any, Any]:
         names = {key: self.make_and_validate_key(key, version) for key in keys}
-        found: dict[str, Any] = self._backend.get_many(names.values())
+        found: dict[str, Any] = {}
+        for backend, some in self._split(names).items():
+            found |= backend.get_many(some)
         if len(found) < len(names):
             self._note_miss()
         return {key: found[name] for key, name in names.items() if name in found}
 
     def get_or_set(self, key: Any, default: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> Any:
         name = self.make_and_validate_key(key, version)
-        return self._backend.get(name, lambda _: default() if callable(default) else default, ttl=self._ttl(timeout))
+        return self._at(key).get(name, lambda _: default() if callable(default) else default, ttl=self._ttl(timeout))
 
     def has_key(self, key: Any, version: int | None = None) -> bool:
         return self.get(key, _MISSING, version) is not _MISSING
@@ -120,28 +129,32 @@ class RobinHoodCache(BaseCache):
     def set_many(
         self, data: Mapping[Any, Any], timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
     ) -> list[Any]:
-        keys = {self.make_and_validate_key(key, version): key for key in data}
-        failed = self._backend.set_many({name: data[key] for name, key in keys.items()}, ttl=self._ttl(timeout))
-        return [keys[name] for name in failed]
+        failed, ttl = [], self._ttl(timeout)
+        for backend, keys in self._split({key: self.make_and_validate_key(key, version) for key in data}).items():
+            failed += [
+                keys[name] for name in backend.set_many({name: data[key] for name, key in keys.items()}, ttl=ttl)
+            ]
+        return failed
 
     def add(self, key: Any, value: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> bool:
         name = self.make_and_validate_key(key, version)
-        return self._backend.add(name, value, ttl=self._ttl(timeout))
+        return self._at(key).add(name, value, ttl=self._ttl(timeout))
 
     def touch(self, key: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None) -> bool:
-        return self._backend.touch(self.make_and_validate_key(key, version), ttl=self._ttl(timeout))
+        return self._at(key).touch(self.make_and_validate_key(key, version), ttl=self._ttl(timeout))
 
     def incr(self, key: Any, delta: int = 1, version: int | None = None) -> int:
         try:
-            return self._backend.incr(self.make_and_validate_key(key, version), delta)
+            return self._at(key).incr(self.make_and_validate_key(key, version), delta)
         except KeyError:
             raise ValueError(f"Key '{key}' not found") from None
 
     def delete(self, key: Any, version: int | None = None) -> bool:
-        return self._backend.delete(self.make_and_validate_key(key, version))
+        return self._at(key).delete(self.make_and_validate_key(key, version))
 
     def delete_many(self, keys: Iterable[Any], version: int | None = None) -> None:
-        self._backend.delete_many([self.make_and_validate_key(key, version) for key in keys])
+        for backend, names in self._split({key: self.make_and_validate_key(key, version) for key in keys}).items():
+            backend.delete_many(names)
 
     def clear(self) -> None:
         self._backend.clear()
@@ -177,6 +190,16 @@ class RobinHoodCache(BaseCache):
         """All tasks' reads run in one thread, where their misses could not be told apart."""
         self._client._core.context.recorder.fills.branch()
         return sync_to_async(read)
+
+    def _at(self, key: Any) -> Backend:
+        return self._for_state if str(key).startswith(_STATE) else self._backend
+
+    def _split(self, names: Mapping[Any, str]) -> dict[Backend, dict[str, Any]]:
+        """Each key by its name, under the backend that has it."""
+        groups: dict[Backend, dict[str, Any]] = {}
+        for key, name in names.items():
+            groups.setdefault(self._at(key), {})[name] = key
+        return groups
 
     def _ttl(self, timeout: Any) -> Any:
         timeout = self.default_timeout if timeout is DEFAULT_TIMEOUT else timeout

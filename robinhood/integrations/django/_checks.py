@@ -26,13 +26,13 @@ def check_caches(**_: object) -> list[checks.CheckMessage]:
 
 def _check(alias: str) -> Iterator[checks.CheckMessage]:
     config = target(alias)[1].config
-    if config.store == "memory" and not config.invalidation.redis:
+    if config.store == "memory" and not config.notices_url:
         holds_sessions = alias == settings.SESSION_CACHE_ALIAS and "cache" in settings.SESSION_ENGINE
         example = ", such as the session of a user who has logged out" if holds_sessions else ""
         yield checks.Warning(
             f"The cache {alias!r} keeps its entries in each worker process. With more than one worker, the others go "
             f"on serving a value that one has deleted{example}.",
-            hint='Set store = "shm" and an app name, or invalidation.redis. With one worker, silence this check.',
+            hint='Set store = "shm" and an app name, or central.redis. With one worker, silence this check.',
             id="robinhood.W001",
         )
 
@@ -40,18 +40,20 @@ def _check(alias: str) -> Iterator[checks.CheckMessage]:
 def _check_state(alias: str) -> Iterator[checks.CheckMessage]:
     """Django and its packages keep some things in the cache that are no copy of anything."""
     config = target(alias)[1].config
+    if config.central.is_on:
+        return
     session_engine = settings.SESSION_ENGINE if alias == settings.SESSION_CACHE_ALIAS else ""
     if session_engine == f"{_SESSIONS}.cache":
         yield checks.Warning(
             f"Sessions live only in the cache {alias!r}, which evicts them and is not shared between app servers.",
-            hint=f'Set SESSION_ENGINE = "{_SESSIONS}.cached_db", or point SESSION_CACHE_ALIAS at a central cache.',
+            hint=f'Set SESSION_ENGINE = "{_SESSIONS}.cached_db", or set central.redis.',
             id="robinhood.W002",
         )
     if counters := [name for name, its_alias in _counting().items() if its_alias == alias]:
         yield checks.Warning(
             f"The counts of {' and '.join(counters)} are in the cache {alias!r}, so each "
             f"{'worker' if config.store == 'memory' else 'app server'} allows the whole limit.",
-            hint='Give it an alias on a central cache. With one app server and store = "shm", silence this check.',
+            hint='Set central.redis. With one app server and store = "shm", silence this check.',
             id="robinhood.W003",
         )
     copies = ["sessions"] * (session_engine == f"{_SESSIONS}.cached_db")
@@ -59,7 +61,7 @@ def _check_state(alias: str) -> Iterator[checks.CheckMessage]:
     if copies and config.store != "memory" and not config.invalidation.redis:
         yield checks.Warning(
             f"The cache {alias!r} holds {' and '.join(copies)}. Other app servers go on serving them after a change.",
-            hint="Set invalidation.redis. With one app server, silence this check.",
+            hint="Set central.redis or invalidation.redis. With one app server, silence this check.",
             id="robinhood.W004",
         )
 

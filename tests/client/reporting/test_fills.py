@@ -240,6 +240,22 @@ def test_a_fill_that_waits_for_a_named_backend_belongs_to_that_one(open_pool):
     assert counts(cache) == {"search": (0, 1, 2)}
 
 
+def test_a_fill_inside_a_named_backends_call_belongs_to_that_one(open_pool):
+    cache = open_pool()
+    with cache.request(), cache.backend("reports").timed():
+        fill(cache.backend("default"), "k", ("db:main",))
+    assert counts(cache) == {"reports": (0, 1, 2)}
+
+
+def test_the_calls_of_named_fills_do_not_add_up_to_name_the_fill_around_them(open_pool):
+    cache = open_pool()
+    cache.backend("default").get("k")
+    for name in "ab":
+        fill(cache.backend(name), "k", ("db:main", 0.02))
+    cache.backend("default").set("k", 1)
+    assert counts(cache).keys() == {"a", "b"}
+
+
 def test_a_load_that_fails_earns_no_partition(open_pool):
     cache = open_pool()
     with pytest.raises(ZeroDivisionError):

@@ -202,7 +202,7 @@ class TestRedisInTrouble:
 
     @pytest.mark.parametrize("demoted", [True, False])
     def test_connections_leave_an_old_primary(self, app_server, stream, cable, demoted, monkeypatch):
-        monkeypatch.setattr("robinhood._client.write.stream.RECONNECT_S", 0.3)
+        monkeypatch.setattr("robinhood._stores.central.redis_url.RECONNECT_S", 0.3)
         with servers.redis() as new:
             left_behind = app_server(1, cable)
             fill(left_behind)

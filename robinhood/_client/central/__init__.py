@@ -1,0 +1,1 @@
+"""The cache that all app servers share, as the client sees it."""

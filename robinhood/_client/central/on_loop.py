@@ -1,0 +1,60 @@
+"""The central cache for callers on an event loop. Its operations run in threads."""
+
+import asyncio
+import contextlib
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from time import perf_counter
+from typing import TypeVar
+
+from robinhood._client.central.partition import CentralPartition
+from robinhood._client.reporting.recorder import Recorder
+from robinhood._interruptions import raise_if_interruption
+from robinhood._stores.base import Found
+from robinhood._stores.central.base import Servers
+
+T = TypeVar("T")
+
+MAX_THREADS = 32
+
+
+class LoopCentralPartition(CentralPartition):
+    def __init__(self, servers: Servers, recorder: Recorder) -> None:
+        super().__init__(servers, recorder)
+        self.after_fork()
+
+    def after_fork(self) -> None:
+        # Not the loop's own, which the application's blocking loaders may have filled.
+        self._threads = ThreadPoolExecutor(MAX_THREADS, "robinhood-central")
+
+    def close(self) -> None:
+        threads = self._threads
+        self.after_fork()
+        threads.shutdown(wait=False)
+
+    async def answer_async(self, ticket: Sequence[bytes]) -> Found | None:
+        start_s = perf_counter()
+        found = await self._start(lambda: self._servers.read(ticket))
+        self._note(start_s, found is None)
+        return found
+
+    async def _finish(self, job: Callable[[], T]) -> T:
+        """A write is waited for even by a caller that is cancelled, or it could land after that caller's next one."""
+        future = self._start(job)
+        try:
+            return await asyncio.shield(future)
+        except asyncio.CancelledError:
+            while not future.done():
+                with contextlib.suppress(asyncio.CancelledError):
+                    await asyncio.wait([future])
+            raise
+
+    def _start(self, job: Callable[[], T]) -> "asyncio.Future[T]":
+        loop = asyncio.get_running_loop()
+        try:
+            return loop.run_in_executor(self._threads, job)
+        except RuntimeError as error:
+            raise_if_interruption(error)
+        # The interpreter is shutting down.
+        (future := loop.create_future()).set_result(job())
+        return future

@@ -1,0 +1,1 @@
+"""The servers of the central cache. All of this blocks."""
