@@ -13,12 +13,15 @@ from robinhood._control.standalone.servers.redis import Redis
 from robinhood._errors import ConfigError, ServiceError
 from robinhood._units import MB, format_size
 from testbed.live.experiment import Experiment
+from testbed.live.processes import find_program
 
 MAX_APP_SERVERS = 32
 MAX_RATE_PER_S = 20_000
 
 # An app server and its controller, without their partitions.
 _APP_SERVER_BYTES = 150 * MB
+# An empty Redis counts about 1 MB against its limit, and its clients' buffers count too.
+_LEAST_CENTRAL_BYTES = 4 * MB
 _SERVERS: dict[str, type[CacheServer]] = {"memcached": Memcached, "redis": Redis}
 _PROGRAMS = {"memcached": "memcached", "redis": "redis-server"}
 
@@ -35,8 +38,18 @@ def require_store(store: str) -> None:
 
 def check_machine(experiment: Experiment) -> None:
     _check_size(experiment.scenario)
+    _check_central(experiment.scenario)
     for policy in experiment.policies:
         _check_budget(experiment, policy)
+
+
+def _check_central(scenario: Scenario) -> None:
+    if not scenario.central:
+        return
+    if scenario.central.memory_bytes < _LEAST_CENTRAL_BYTES:
+        raise ConfigError(f"{scenario.name}: central.memory: Redis needs at least {format_size(_LEAST_CENTRAL_BYTES)}")
+    if not find_program("redis-server"):
+        raise ServiceError(f"{scenario.name}: [central] needs redis-server; install it (apt install redis-server)")
 
 
 def _check_budget(experiment: Experiment, policy: str) -> None:
@@ -61,8 +74,9 @@ def _check_size(scenario: Scenario) -> None:
             f"a second; {elsewhere}"
         )
     needed_bytes = scenario.app_servers * (scenario.memory_bytes + _APP_SERVER_BYTES)
+    needed_bytes += scenario.central.memory_bytes if scenario.central else 0
     if needed_bytes > (free_bytes := psutil.virtual_memory().available):
         raise ConfigError(
-            f"{scenario.name}: its app servers need {format_size(needed_bytes)}, and this machine has "
+            f"{scenario.name}: its app servers and caches need {format_size(needed_bytes)}, and this machine has "
             f"{format_size(free_bytes)} free; {elsewhere}"
         )

@@ -1,4 +1,4 @@
-"""Which engine serves each kind of backend, and the private Redis and MariaDB servers that they need."""
+"""Which engine serves each kind of backend, and the private Redis and MariaDB servers that a run needs."""
 
 import os
 import socket
@@ -55,6 +55,13 @@ class Databases:
         path = self._processes.scratch / "redis.sock"
         return self._start("redis-server", path, "--port", 0, "--unixsocket", path, "--save", "")
 
+    def central(self, memory_bytes: int) -> str:
+        """Start a Redis as the central cache, and return its URL."""
+        path = self._processes.scratch / "central.sock"
+        limit = "--maxmemory", memory_bytes, "--maxmemory-policy", "allkeys-lru"
+        self._start("redis-server", path, "--port", 0, "--unixsocket", path, "--save", "", *limit, name="central")
+        return f"unix://{path}"
+
     @cached_property
     def mariadb(self) -> str:
         scratch = self._processes.scratch
@@ -64,11 +71,11 @@ class Databases:
         as_root = ["--user=root"] if os.geteuid() == 0 else []
         return self._start("mariadbd", path, "--no-defaults", *places, *as_root, *_MARIADB_OPTIONS)
 
-    def _start(self, program: str, socket_path: Path, *arguments: object) -> str:
+    def _start(self, program: str, socket_path: Path, *arguments: object, name: str = "") -> str:
         def accepts() -> bool:
             with socket.socket(socket.AF_UNIX) as probe:
                 return probe.connect_ex(str(socket_path)) == 0
 
-        self._processes.start(program, [find_program(program), *arguments])
-        self._processes.wait_until(program, accepts)
+        self._processes.start(name or program, [find_program(program), *arguments])
+        self._processes.wait_until(name or program, accepts)
         return str(socket_path)

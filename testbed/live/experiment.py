@@ -122,7 +122,10 @@ def _outline(experiment: Experiment) -> Result:
     if "static" in experiment.policies:
         trained = f"those that robinhood reaches in the first {scenario.static_training:.0%} of a simulated run"
         setup["Sizes under static"] = trained if scenario.static_training else "the scenario's own"
-    if scenario.app_servers > 1 and any(backend.writes for backend in scenario.backends.values()):
+    if scenario.central:
+        setup["Central cache"] = f"{format_size(scenario.central.memory_bytes)} of Redis, with allkeys-lru"
+        notes.append("The central cache is on this machine. The scenario's latency for it is not added.")
+    elif scenario.app_servers > 1 and any(backend.writes for backend in scenario.backends.values()):
         notes.append("A write removes its key only from the app server that received it.")
     if isinstance(workload, Replay):
         setup["Trace"] = f"{Path(workload.path).name}: {workload.requests_in_file:,} requests, cut or repeated to fit"
@@ -132,6 +135,7 @@ def _outline(experiment: Experiment) -> Result:
         source="live",
         description="" if isinstance(workload, Replay) else scenario.description,
         store=experiment.store,
+        central=scenario.central,
         scoring=scoring_of(scenario, experiment.seed),
         setup=setup,
         notes=notes,

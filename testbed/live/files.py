@@ -14,7 +14,9 @@ def scenario_toml(scenario: Scenario) -> str:
     return tomli_w.dumps(_without_none(to_table(scenario)))
 
 
-def config_table(trial: Trial, rbc_server: str | None, runtime_dir: str) -> dict[str, Any]:
+def config_table(
+    trial: Trial, rbc_server: str | None, runtime_dir: str, central_url: str | None = None
+) -> dict[str, Any]:
     """An app server's robinhood.toml, for `tomli_w.dumps`."""
     scenario, policy = trial.scenario, trial.policy
     sizes_bytes = {} if POLICIES[policy].single_partition else scenario.start_bytes()
@@ -30,6 +32,7 @@ def config_table(trial: Trial, rbc_server: str | None, runtime_dir: str) -> dict
         "tax": scenario.tax,
         "rbc_server": rbc_server,
         "runtime_dir": runtime_dir,
+        "central": {"redis": central_url} if central_url else None,
         # Our values repeat a short pattern. Compressed, they would take next to none of the memory that they stand for.
         "client": {"compress_above": MAX_OBJECT_BYTES},
         "backends": {

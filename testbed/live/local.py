@@ -1,9 +1,9 @@
-"""A trial on this machine: backends, an RBC server, app servers with a controller each, and Locust."""
+"""A trial on this machine: backends, an RBC server, any central cache, app servers with controllers, and Locust."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
-from testbed.live.databases import engine_name
+from testbed.live.databases import Databases, engine_name
 from testbed.live.deployment import Deployment, Reading, Trial, read_vitals
 from testbed.live.files import config_table
 from testbed.live.parts import Backends, Controller, Locust, RbcServer, read_statuses, scenario_file
@@ -25,11 +25,12 @@ class _Local(Deployment):
         self._backends = Backends(processes, scenario, trial.seed, builtin)
         # The embedded store's controller is a thread of the app server, which counts its own requests.
         rbc_server = None if trial.store == "memory" else RbcServer(processes)
+        central_url = Databases(processes, builtin).central(scenario.central.memory_bytes) if scenario.central else None
         self._controllers: dict[str, Controller] = {}
         self._app_servers: dict[str, str] = {}
         for number in range(1, scenario.app_servers + 1):
             runtime_dir = processes.runtime_dir(trial.store, f"app-{number}")
-            table = config_table(trial, rbc_server.address if rbc_server else None, runtime_dir)
+            table = config_table(trial, rbc_server.address if rbc_server else None, runtime_dir, central_url)
             name, listen = f"app-server-{number}", processes.free_address()
             controller = self._controllers[name] = Controller(processes, f"controller-{number}", table)
             self._app_servers[name] = listen

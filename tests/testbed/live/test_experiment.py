@@ -17,6 +17,7 @@ from loadgen.workload import Generated
 from testbed.commands.demo import demo
 from testbed.results import load_result
 from testbed.scenarios import find_scenario
+from testbed.simulator import simulate
 from tests.support.command import ROBINHOOD, robinhood
 from tests.support.live import small_scenario, small_table, write_scenario
 from tests.support.waiting import eventually
@@ -52,6 +53,23 @@ def test_an_experiment_runs_through_locust_on_all_three_real_backends(tmp_path):
     assert 0 < partitioned.hit_ratios["kv"] < 1
     assert find_scenario(tmp_path / "out/scenario.toml") == small_scenario(**scenario)
     assert "<svg" in (tmp_path / printed["report"]).read_text()
+
+
+@pytest.mark.timeout(200)
+def test_app_servers_share_a_central_cache_as_the_simulator_says(tmp_path):
+    backends = {"db": {"kind": "matrix", "batch": 2, "keys": 120, "zipf": 0, "load_time": "1ms"}}
+    scenario = {"app_servers": 2, "store": "memory", "warmup": 0, "backends": backends, "central": {"memory": "16MB"}}
+    arguments = write_scenario(tmp_path, **scenario), "--policy", "adaptive", "--out", "out"
+    finished = robinhood("experiment", *arguments, cwd=tmp_path)
+
+    assert finished.returncode == 0, finished.stderr
+    result = load_result(tmp_path / "out")
+    (run,) = result.runs
+    assert (run.failed_requests, run.wrong_values) == (0, 0)
+    assert result.central == small_scenario(**scenario).central
+    simulated = simulate(Generated(small_scenario(**scenario)), "adaptive", 1)
+    assert run.hit_ratios == pytest.approx(simulated.hit_ratios, abs=0.1)
+    assert list(run.trends.limit_bytes.curves) == ["db"]
 
 
 def test_without_memcached_the_demo_says_so_and_replays_a_trace_in_shared_memory(tmp_path, monkeypatch, capfd):
@@ -114,6 +132,12 @@ def test_a_process_that_dies_ends_the_run_with_the_name_of_its_log_and_leaves_no
         errors = runner.communicate(timeout=60)[1]
     assert f"{name} was killed by signal 9. Its log is " in errors
     assert f"out/shared/{name}.log" in errors
+
+
+def test_a_central_cache_that_redis_cannot_run_in_is_refused(tmp_path):
+    finished = robinhood("experiment", write_scenario(tmp_path, central={"memory": "1MB"}), cwd=tmp_path)
+    assert (finished.returncode, finished.stdout) == (1, "")
+    assert "central.memory: Redis needs at least 4MB" in finished.stderr
 
 
 @pytest.mark.parametrize(
