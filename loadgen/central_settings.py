@@ -5,9 +5,6 @@ from msgspec import field
 from robinhood._config.parsing import Settings
 from robinhood._units import Duration, Size
 
-# What its lookups and its blame are counted under, beside the backends'.
-CENTRAL = "central"
-
 
 class CentralSettings(Settings, frozen=True):
     memory_bytes: Size = field(name="memory")

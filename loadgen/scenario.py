@@ -28,11 +28,11 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, field, to_builtins
 
-from loadgen.central_settings import CENTRAL, CentralSettings
+from loadgen.central_settings import CentralSettings
 from loadgen.live_settings import LiveSettings
 from loadgen.site_settings import SitesSettings
 from robinhood._allocation.policies.base import DEFAULT_TAX
-from robinhood._config.names import MAX_BACKENDS, Name, parse_name
+from robinhood._config.names import CENTRAL, MAX_BACKENDS, Name, parse_name
 from robinhood._config.parsing import Settings, build, parse_version, read_toml
 from robinhood._config.schema import MIN_INTERVAL_S
 from robinhood._errors import ConfigError, nearest

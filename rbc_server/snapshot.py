@@ -5,6 +5,7 @@ from collections import Counter
 from msgspec import Struct
 
 from rbc_server.application import Application
+from robinhood._config.names import CENTRAL
 from robinhood._wire.reports import Traffic
 from robinhood._wire.round_summary import PartitionSummary
 from robinhood.routing._planning.coordinator import Split
@@ -12,7 +13,6 @@ from robinhood.routing._planning.coordinator import Split
 # More rows than this would help nobody who reads the page, and the fleet's totals cover every server.
 _MAX_SERVERS = 48
 _MAX_SPLITS = 500
-CENTRAL = "central"
 
 
 class BackendRow(Struct):

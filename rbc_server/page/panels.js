@@ -54,7 +54,7 @@ export function notices({ summary, servers }) {
     central?.errors_per_s
       ? [["The central cache", " is failing operations. Reads that it does not answer go to the backends."]]
       : [],
-    slow && central?.rbc_share >= 0.5
+    slow && central?.rbc_share > 0.5
       ? [["The central cache", " blocks most of the slow requests. Check its load and the network to it."]]
       : [],
     futile.map(({ name }) => [name, " blocks slow requests, but more memory does not help it. It needs capacity."]),
