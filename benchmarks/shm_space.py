@@ -148,13 +148,13 @@ def run_cluster(cluster: Cluster, caches: list[Cache], spread: float) -> list[fl
     return [misses / (misses + hits) for misses, hits in counts]
 
 
-def twitter() -> Iterator[str]:
+def twitter(clusters: list[int]) -> Iterator[str]:
     less_mb = MEMCACHED_MB * (1 - SAVING)
     caches = f"memcached, {MEMCACHED_MB} MB | `shm`, {less_mb:.1f} MB | memcached, {less_mb:.0f} MB"
     yield f"| Cluster | Value sizes | {caches} |"
     yield "|---|---|--:|--:|--:|"
     for spread, sizes in {SIZE_SPREAD: "log-normal around", 0.0: "all"}.items():
-        for number, cluster in CLUSTERS.items():
+        for number, cluster in ((number, CLUSTERS[number]) for number in clusters):
             with (
                 processes() as children,
                 on_memcached(children, MEMCACHED_MB) as larger,
@@ -175,8 +175,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", default=["density", "keys", "twitter"])
     parser.add_argument("--data", type=Path, default=Path(os.environ.get("PUBLIC_DATA_DIR", "."), "keys"))
+    parser.add_argument("--clusters", type=int, nargs="+", choices=CLUSTERS, default=list(CLUSTERS))
     arguments = parser.parse_args()
-    tables = {"density": density(), "keys": key_streams(arguments.data), "twitter": twitter()}
+    tables = {"density": density(), "keys": key_streams(arguments.data), "twitter": twitter(arguments.clusters)}
     for part in arguments.parts:
         for line in tables[part]:
             print(line, flush=True)

@@ -40,15 +40,18 @@ class Breaker:
         delete: Callable[[list[bytes]], object],
         generation_keys: Collection[bytes],
         on_paid: OnPaid | None = None,
+        may_fail_over: bool = False,
     ) -> None:
         """`delete` blocks and raises `OSError`. Deleting `generation_keys` invalidates every entry on the server.
 
-        A central server has `on_paid`, which is told of late deletions: others may have copied the old values.
+        A central server has `on_paid`, which is told of late deletions: others may have copied the old values. If it
+        may fail over, they can do that from the old primary early in the grace, so all are made again at its end.
         """
         self.address, self._delete, self._generation_keys, self._on_paid = address, delete, generation_keys, on_paid
+        self._may_fail_over = may_fail_over
         self._owed: set[bytes] = set()
         self._paying: set[bytes] = set()
-        self._deleted: set[bytes] = set()
+        self._repeats: set[bytes] = set()
         self._owes_everything = False
         self._refusals: set[str] = set()
         self._lock = threading.Lock()
@@ -79,10 +82,9 @@ class Breaker:
                 self._stop_repair = None
 
     def note_deleted(self, keys: Iterable[bytes]) -> None:
-        """Early in the grace, another app server may still copy these from a primary that is being replaced."""
-        if self._on_paid is not None and not self.up:
+        if self._may_fail_over and not self.up:
             with self._lock:
-                self._deleted.update(keys)
+                self._repeats.update(keys)
 
     def skip(self) -> None:
         """Note that a request went without the server."""
@@ -112,11 +114,11 @@ class Breaker:
         while not stop.is_set() and os.getpid() == pid:
             in_grace = not needs_grace and monotonic() < resume_s
             with self._lock:
-                new, paying = self._owed, self._paying | self._owed | self._deleted
-                self._paying, self._owed, self._deleted, self._owes_everything = paying, set(), set(), False
+                paying = self._paying = self._paying | self._owed
+                self._owed, self._owes_everything = set(), False
+                repeats = set() if needs_grace or in_grace else self._repeats.copy()
             try:
-                # All are paid again when the grace ends.
-                self._pay(new if in_grace else paying, probe=True)
+                self._pay(paying | repeats, probe=True)
             except OSError as error:
                 if isinstance(error, ProtocolError):
                     self._note_refusal(error)
@@ -128,7 +130,9 @@ class Breaker:
                 self._fail(paying)
                 stop.wait(_REFUSED_RETRY_S if isinstance(error, RefusalError) else RETRY_S)
                 continue
-            self.reachable = True
+            with self._lock:
+                self.reachable, self._paying = True, self._paying if stop.is_set() else set()
+            self.note_deleted(paying if needs_grace or in_grace else ())
             if outage:
                 _log.info("the cache server at %s is back", self.address)
             if needs_grace:
@@ -159,7 +163,7 @@ class Breaker:
         with self._lock:
             if self._stop_repair is not stop:
                 return True
-            self._paying, self._deleted = set(), set()
+            self._repeats = set()
             if self._owed:
                 return False
             self.up, self.reachable, self._stop_repair = True, True, None

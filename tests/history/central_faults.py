@@ -15,13 +15,12 @@ from tests.support.waiting import eventually
 def central_faults(fleet, rng, audit):
     central, faults = fleet.central, _Faults(fleet, rng, audit)
     found = {"empty the central cache": faults.emptied, "freeze a central server": faults.frozen}
+    found["cut off a central server"] = lambda: cut(rng.choice(rng.choice(fleet.hosts).to_central))
     if isinstance(central, SentinelGroup):
         return found | {"kill the central primary": faults.primary_killed, "fail it over": faults.failed_over}
     found["kill a central server"] = lambda: down(rng.choice(central.primaries()))
     if isinstance(central, OneRedis | Cluster):
         found["roll a central server back"] = faults.rolled_back
-    if central.has_fixed_addresses:
-        found["cut off a central server"] = lambda: cut(rng.choice(rng.choice(fleet.hosts).to_central))
     if isinstance(central, OneRedis):
         found["make the central server evict"] = faults.evicting
     return found

@@ -22,14 +22,8 @@ class Host:
         self.server = server and stack.enter_context(server)
         self.to_server = server and stack.enter_context(closing(Cable(server)))
         self.to_stream = stack.enter_context(closing(Cable(stream)))
-        self.central, self.to_central = central and central.settings, []
-        # Sentinel and a Cluster tell their servers' own addresses, so they have no cables.
-        if central and central.has_fixed_addresses:
-            self.to_central = [stack.enter_context(closing(Cable(server))) for server in central.primaries()]
-            text = json.dumps(central.settings)
-            for cable in self.to_central:
-                text = text.replace(cable.server.address, cable.address)
-            self.central = json.loads(text)
+        self.central = central and central.settings
+        self.to_central = [stack.enter_context(closing(Cable(server))) for server in central.servers] if central else []
 
     def settings(self):
         place = {"address": self.to_server.address} if self.server else {}
@@ -73,6 +67,7 @@ class Fleet:
         for worker, (number, host, client) in enumerate(places):
             name = f"worker-{worker}-{host.store}-{client}"
             role = {"name": name, "worker": worker, "host": number, "asyncio": client == "asyncio"}
+            role["ports"] = [(cable.server.port, cable.port) for cable in host.to_central]
             role["python"] = client == "python"
             role |= common | {"settings": host.settings()}
             process = servers.Worker("tests.history.worker", json.dumps(role), log=folder / f"{name}.log")

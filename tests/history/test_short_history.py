@@ -10,7 +10,7 @@ def test_no_read_breaks_the_guarantee_under_any_fault(short_dir):
 
 
 @pytest.mark.timeout(600)
-@pytest.mark.parametrize(("central", "faults"), [("redis", 8), ("sentinel", 6), ("cluster", 6), ("redundant", 6)])
+@pytest.mark.parametrize(("central", "faults"), [("redis", 8), ("sentinel", 7), ("cluster", 7), ("redundant", 6)])
 def test_nor_under_any_fault_of_a_central_cache(short_dir, central, faults):
     verdict = check(short_dir, gap_s=0.01, stores=["memory", "shm"], central=central)
     assert (verdict.violations, len(verdict.faults), verdict.operations > 1000) == ([], faults, True)

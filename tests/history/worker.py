@@ -6,6 +6,7 @@ import json
 import os
 import random
 import signal
+import socket
 import sys
 import threading
 import time
@@ -183,12 +184,20 @@ class Lane:
                 found = await result(backend.get_many(rows, self.select_many, tags=tags_of))
             except BackendError:  # Of another lane's load, which this one has shared.
                 return False
-            if any(found[row][2] != self.model.versions[row] for row in rows):
+            if old := [row for row in rows if found[row][2] != self.model.versions[row]]:
+                print(f"audit: the rows {old} are old", file=sys.stderr)
                 return False
         return self.errors() == errors and hits > ROWS / 2
 
 
+def use_cables(ports):
+    """All app servers must know the central servers by the same addresses, yet each has cables of its own."""
+    resolve = socket.getaddrinfo
+    socket.getaddrinfo = lambda host, port, *rest, **more: resolve(host, ports.get(port, port), *rest, **more)
+
+
 def main(role):
+    use_cables(dict(role["ports"]))
     model, parent, stopping = open_model(role["model"]), os.getppid(), threading.Event()
     signal.signal(signal.SIGTERM, lambda *_: stopping.set())
     if role["python"]:

@@ -13,8 +13,6 @@ from tests.support.waiting import eventually
 
 
 class _Group(ExitStack):
-    has_fixed_addresses = False
-
     def __enter__(self):
         super().__enter__()
         try:
@@ -31,21 +29,19 @@ class _Group(ExitStack):
         server.snapshot = self.folder / f"{name}.rdb"
         return server
 
+    def primaries(self):
+        return self.servers
+
     def empty(self):
         for server in self.primaries():
             command(server, "FLUSHALL")
 
 
 class OneRedis(_Group):
-    has_fixed_addresses = True
-
     def start(self):
         # As a managed service would.
         self.server = self.redis("one", "--rename-command", "CONFIG", "SECRET-CONFIG")
-        self.settings = {"central": {"redis": f"redis://{self.server.address}/2"}}
-
-    def primaries(self):
-        return [self.server]
+        self.servers, self.settings = [self.server], {"central": {"redis": f"redis://{self.server.address}/2"}}
 
 
 class SentinelGroup(_Group):
@@ -107,13 +103,8 @@ class Cluster(_Group):
         eventually(lambda: all(b"state:ok" in command(s, "CLUSTER", "INFO") for s in self.servers), timeout_s=60)
         self.settings = {"central": {"redis": f"redis://{self.servers[0].address}"}}
 
-    def primaries(self):
-        return self.servers
-
 
 class Memcacheds(_Group):
-    has_fixed_addresses = True
-
     def __init__(self, redundancy=False, count=4, memory_mb=64):
         super().__init__()
         self.redundancy, self.count, self.memory_mb = redundancy, count, memory_mb
@@ -125,9 +116,6 @@ class Memcacheds(_Group):
             "central": {"memcached": [server.address for server in self.servers], "redundancy": self.redundancy},
             "invalidation": {"redis": f"redis://{self.stream.address}"},
         }
-
-    def primaries(self):
-        return self.servers
 
     def empty(self):
         for server in self.servers:

@@ -4,6 +4,7 @@ from time import perf_counter
 from typing import Any
 
 from robinhood._client.backend.state import Query
+from robinhood._client.read.central_hit import may_be_plain, read_plainly
 from robinhood._client.read.lookup import Lookup
 from robinhood._client.read.plain_miss import DECLINED, load_plainly
 from robinhood._client.read.single_flight import complete
@@ -19,13 +20,16 @@ def run_one(query: Query[None, Any], default: object = None) -> Any:
     start_s = perf_counter()
     ticket = backend.partition.ask(query._wanted)
     # A store that needs no server answers at once.
-    if (
-        backend.store
-        and ticket
-        and query._names[0] not in ticket
-        and (value := load_plainly(query, ticket)) is not DECLINED
-    ):
-        return value
+    if backend.store and ticket and query._names[0] not in ticket:
+        if backend.central is None:
+            if (value := load_plainly(query, ticket)) is not DECLINED:
+                return value
+        elif may_be_plain(query, ticket):
+            if not isinstance(lookup := read_plainly(query, backend.central, ticket, start_s), Lookup):
+                return lookup[0]
+            run_sync(lookup.read_first(start_s))
+            run_loading(complete(lookup))
+            return lookup.result().get(None, default)
     hits, found = backend.receive(query, ticket, start_s)
     if hits:
         return hits[None]

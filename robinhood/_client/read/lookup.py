@@ -20,8 +20,10 @@ from robinhood._stores.base import Found, fetch
 
 
 class Lookup:
-    # Once it has turned to the central cache: what makes the local copies, and the entries that were found locally.
+    # Once it has turned to the central cache: what makes the local copies, its first answer, and the entries
+    # that were found locally.
     copies: LocalCopies | None = None
+    central_found: Found | None = None
     _local_entries: Mapping[bytes, Entry] = {}
 
     def __init__(self, query: Query[Any, Any], found: Found | None, hits: dict[Any, Any]) -> None:
@@ -101,10 +103,11 @@ class Lookup:
     async def _turn_to(self, central: BackendState) -> None:
         """If the central cache does not answer, the lookup goes on locally."""
         local, query, names, due = self.backend, self.query, [*self.missing, *self.due], self.due.copy()
-        copies = LocalCopies(local)
-        if self.found is not None:
-            await copies.prepare(names, query._tags, self.found)
-        if (found := await fetch(central.partition, names + local.token_keys(names, query._tags))) is None:
+        if self.copies is None:
+            self.copies = await LocalCopies.prepare(local, names, query._tags, self.found)
+            self.central_found = await fetch(central.partition, names + local.token_keys(names, query._tags))
+        copies, self.copies = self.copies, None
+        if (found := self.central_found) is None:
             local.counters.errors += 1
             return
         self.query, self.backend, self.found = query._for(central), central, found
@@ -143,7 +146,7 @@ class Lookup:
             backend.counters.stale += now_s >= entry.fresh_until_s
             if first and can_refresh and self._is_due(name, entry, now_s):
                 self.due.append(name)
-        if self.copies is not None:
+        if self.copies is not None and self.values and self.entries:
             await self.copies.store({name: entry for name, entry in self.entries.items() if name in self.values})
 
     def _is_due(self, name: bytes, entry: Entry, now_s: float) -> bool:

@@ -29,20 +29,13 @@ def load_plainly(query: Query[None, Any], found: Found) -> Any:
     recorder, generation = backend.recorder, found.get(backend.generation_key, b"")
     if load is None or backend.discovered or not backend.has_plain_hits or len(generation) != TOKEN_BYTES:
         return DECLINED
-    if (
-        backend.central
-        or query._tags
-        or not query._ttl_s
-        or recorder.key_rate
-        or recorder.tracer is not None
-        or uncommitted()
-    ):
+    if query._tags or not query._ttl_s or recorder.key_rate or recorder.tracer is not None or uncommitted():
         return DECLINED
     flight, outer, wait = Flight(None, backend.context.lease_s), leading.get(), None
     flight.names.append(name)
     lease, is_held = flight.lease(None), True
     try:
-        if not _swap(backend, name, backend.codec.encode_lease(generation, lease), LEASE_KEPT_S, None, True):
+        if not swap_now(backend, name, backend.codec.encode_lease(generation, lease), LEASE_KEPT_S, None, True):
             is_held = False
             return DECLINED
         backend.counters.misses += 1
@@ -65,28 +58,34 @@ def load_plainly(query: Query[None, Any], found: Found) -> Any:
         if payload := backend.storable(payload):
             now_s, ttl_s = now(), backend.jittered(query._ttl_s)
             data = backend.codec.encode_plain(generation, now_s + ttl_s, now_s, payload)
-            is_held = _swap(backend, name, data, ttl_s + backend.stale_s, lease.shared_prefix, False) is None
+            is_held = swap_now(backend, name, data, ttl_s + backend.stale_s, lease.shared_prefix, False) is None
             backend.counters.errors += is_held
         return value
     finally:
         try:
             if is_held:
-                _swap(backend, name, None, 0.0, lease.own_prefix, False)
+                swap_now(backend, name, None, 0.0, lease.own_prefix, False)
         finally:
             flight.land()
             if wait is not None:
                 wait.__exit__()
 
 
-def _swap(
-    backend: BackendState, name: bytes, data: bytes | None, ttl_s: float, expected: bytes | None, is_lease: bool
+def swap_now(
+    backend: BackendState,
+    name: bytes,
+    data: bytes | None,
+    ttl_s: float,
+    expected: bytes | None,
+    is_lease: bool,
+    owner: int = 0,
 ) -> bool | None:
     """Whether the key held what was expected. None if the write failed."""
     partition = backend.partition
     if (
         type(partition) is SharedPartition
-        and (made := partition.write_now(name, data, ttl_s, expected, is_lease)) is not None
+        and (made := partition.write_now(name, data, ttl_s, expected, is_lease, owner)) is not None
     ):
         return made
-    (outcome,) = run_sync(partition.swap([Write(name, data, ttl_s, expected, is_lease, not is_lease)]))
+    (outcome,) = run_sync(partition.swap([Write(name, data, ttl_s, expected, is_lease, not is_lease, owner)]))
     return None if outcome is Outcome.FAILED else outcome is Outcome.STORED

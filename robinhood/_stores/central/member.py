@@ -16,6 +16,7 @@ from robinhood._stores.base import PLACEHOLDER_MARK, Found, Outcome, Write, fetc
 from robinhood._stores.breaker import OnPaid
 from robinhood._stores.central.base import COMPARED_BYTES, PREFIX, STAMP_BYTES
 from robinhood._stores.memcached import Memcached
+from robinhood._stores.protocol import Channel
 from robinhood._stores.server import BlockingPartition
 from robinhood._stores.sockets import SocketPool
 
@@ -23,8 +24,17 @@ from robinhood._stores.sockets import SocketPool
 TOMBSTONE = PLACEHOLDER_MARK + b" deleted "
 # Readers get this, and then the first stored bytes, for anything else that lacks the stamp.
 VACANT = PLACEHOLDER_MARK + b" vacant "
+# What a deletion that was owed leaves. It may have removed a write that has yet to reach the other holder.
+ERASED = VACANT + PLACEHOLDER_MARK + b" erased "
+MARK_KEPT_S = 600.0
 
 _SHOWN_BYTES = 64
+
+
+class _Erasing(Memcached):
+    async def delete(self, channel: Channel, keys: Sequence[bytes]) -> None:
+        """memcached removes the old item even if it has no room for the mark."""
+        await self.overwrite(channel, [Write(key, _stored(ERASED + os.urandom(16), b""), MARK_KEPT_S) for key in keys])
 
 
 class Connection(BlockingPartition):
@@ -51,12 +61,13 @@ class Member:
         self, address: str, timeout_s: float, stamp_key: bytes, generation_keys: Collection[bytes], on_paid: OnPaid
     ) -> None:
         self.address, self._stamp_key, self._stamp = address, PREFIX + stamp_key, b""
+        self._under_stamp_key: bytes | None = None
 
         def paid(keys: list[bytes]) -> None:
             names = [key.removeprefix(PREFIX) for key in keys]
             on_paid([*names, *generation_keys] if self._stamp_key in keys else names)
 
-        dialect = Memcached()
+        dialect = _Erasing()
         self.raw = Connection(dialect, SocketPool(address, timeout_s, lambda: None, dialect), [self._stamp_key], paid)
         self.breaker = self.raw.breaker
 
@@ -65,7 +76,8 @@ class Member:
         return [*(PREFIX + key for key in keys), self._stamp_key]
 
     def unstamp(self, found: Found) -> Found:
-        stamp = self._stamp = found.pop(self._stamp_key, b"")[:STAMP_BYTES]
+        stamp = self._under_stamp_key = found.pop(self._stamp_key, None)
+        stamp = self._stamp = stamp if stamp and len(stamp) == STAMP_BYTES else b""
         return {key[len(PREFIX) :]: _shown(data, stamp) for key, data in found.items()}
 
     def read(self, keys: Sequence[bytes]) -> Found | None:
@@ -75,7 +87,9 @@ class Member:
     async def swap(self, writes: Sequence[Write]) -> list[Outcome]:
         """After a lookup, which has told the stamp."""
         if not self._stamp:
-            await self.raw.swap([Write(self._stamp_key, os.urandom(STAMP_BYTES), math.inf)])
+            mark = self._under_stamp_key
+            if mark is None or len(mark) != STAMP_BYTES:
+                await self.raw.swap([Write(self._stamp_key, os.urandom(STAMP_BYTES), math.inf, mark)])
             self.read([])
         if not (stamp := self._stamp):
             self.discard([write.key for write in writes if write.expected is not None])
@@ -86,19 +100,14 @@ class Member:
         ]
         return await self.raw.swap(stamped)
 
-    async def overwrite(self, marks: Found, ttl_s: float) -> bool:
-        writes = [Write(PREFIX + key, _stored(mark, b""), ttl_s) for key, mark in marks.items()]
-        return await self.raw.overwrite(writes)
+    async def overwrite(self, tombstones: Found) -> bool:
+        return await self.raw.overwrite([Write(PREFIX + key, mark, MARK_KEPT_S) for key, mark in tombstones.items()])
 
     async def delete(self, keys: Sequence[bytes]) -> bool:
         return await self.raw.delete([PREFIX + key for key in keys])
 
     def discard(self, keys: Sequence[bytes]) -> None:
         self.raw.discard([PREFIX + key for key in keys])
-
-
-def tombstone() -> bytes:
-    return TOMBSTONE + os.urandom(16)
 
 
 def vacancy() -> bytes:

@@ -1,7 +1,7 @@
 """The central cache on memcached servers, each behind a breaker of its own.
 
-A record is the data, `_WHOLE` and its expiry; or for a coded value, the data's beginning, the manifest of its chunks,
-`_CODED` and its expiry. Tokens have two holders even without redundancy, since all entries depend on them.
+A record is the data, `_WHOLE` and an `ENDING`; or for a coded value, the data's beginning, the manifest of its chunks,
+`_CODED` and an `ENDING`. Tokens have two holders even without redundancy, since all entries depend on them.
 """
 
 from collections.abc import Callable, Collection, Sequence
@@ -14,7 +14,7 @@ from robinhood._config.client import CentralConfig
 from robinhood._stores.base import PLACEHOLDER_MARK, Found, Outcome, Write
 from robinhood._stores.breaker import OnPaid
 from robinhood._stores.central.base import COMPARED_BYTES
-from robinhood._stores.central.copies import EXPIRY, Copies, is_value, remaining_s
+from robinhood._stores.central.copies import ENDING, Copies, is_value, remaining_s
 from robinhood._stores.central.member import Member
 from robinhood._stores.central.placement import Placement
 from robinhood._units import KB
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 CODED_ABOVE_BYTES = 128 * KB
 
 _WHOLE, _CODED = b"w", b"c"
-_KIND_AT = -1 - EXPIRY.size
+_KIND_AT = -1 - ENDING.size
 # Readers get this, and then how the record begins, for a value that has lost too many chunks.
 _LOST = PLACEHOLDER_MARK + b" lost "
 _MAX_CONFLICTS = 1000
@@ -63,9 +63,9 @@ class CentralMemcached:
     async def set(self, writes: Sequence[Write]) -> list[Outcome]:
         records = {write.key: record for write in writes if (record := self._record(write)) is not None}
         outcomes: dict[bytes, Outcome] = {}
-        left = list(records)
+        self._copies.bury_second_copies(left := list(records))
         for _ in range(_MAX_CONFLICTS):
-            if not left or (present := self._copies.read(left)) is None:
+            if not left or (present := self._copies.read(left, exact=True)) is None:
                 break
             swaps = [replace(records[key], expected=present.get(key)) for key in left]
             for swap, outcome in zip(swaps, self._copies.swap(swaps), strict=True):
@@ -115,7 +115,7 @@ class CentralMemcached:
         data, expected = write.data, write.expected and write.expected.removeprefix(_LOST)
         if data is None:
             return replace(write, expected=expected)
-        ending = EXPIRY.pack(time() + write.ttl_s)
+        ending = ENDING.pack(time() + write.ttl_s, False)
         if self._chunks is None or len(data) <= CODED_ABOVE_BYTES:
             record = data + _WHOLE + ending
         elif (manifest := self._chunks.write(write.key, data, remaining_s(ending))) is None:

@@ -64,7 +64,7 @@ class _Commands:
 
 class CentralRedis(ServerPartition[RedisChannel]):
     def __init__(self, url: RedisUrl, generation_keys: Collection[bytes], on_paid: OnPaid) -> None:
-        breaker = Breaker(url.label, self._pay, generation_keys, on_paid)
+        breaker = Breaker(url.label, self._pay, generation_keys, on_paid, may_fail_over=True)
         super().__init__(_Commands(), RedisChannel(url, breaker.trip), breaker)
 
     def read(self, keys: Sequence[bytes]) -> Found | None:

@@ -2,7 +2,7 @@
 
 import os
 import threading
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 
 import pytest
 
@@ -113,3 +113,17 @@ def test_what_changed_while_a_server_hung_stays_changed_whichever_is_lost_next(g
             assert cache.backend("a").get_many(range(60)) == dict.fromkeys(range(20, 60), 2)
         with down(server):
             pass
+
+
+@pytest.mark.parametrize("use", ["get", "touch", "incr"])
+def test_an_app_server_that_still_reaches_the_first_holder_does_not_undo_a_write_to_the_second(group, use):
+    with central_only(group) as here, central_only(group) as there:
+        mine, theirs = here.backend("a"), there.backend("a")
+        mine.set("k", 1)
+        first = here._core.partitions.central._servers._holders(mine._state.namer.name("k"))[0].breaker
+        # As if it were cut off, and its repair were under way.
+        first.up, first.reachable, first._stop_repair = False, False, threading.Event()
+        assert mine.set("k", 100)
+        with suppress(KeyError):
+            getattr(theirs, use)("k")
+        assert {mine.get("k"), theirs.get("k")} <= {None, 100, 101}
