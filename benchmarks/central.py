@@ -69,7 +69,7 @@ def hits(rounds: int) -> Iterator[str]:
             turns = race(
                 {
                     OURS: lambda: near.backend("a").set(next(numbers), PRODUCT),
-                    "redis-py": lambda: bare.set("bare", b"x"),
+                    "redis-py": lambda: bare.set("bare", SERIALIZERS["pickle"].dumps(PRODUCT)),
                 },
                 rounds,
             )

@@ -114,6 +114,17 @@ def _lock_index(site: Site, start_s: float) -> None:
             connection.cursor().execute("UNLOCK TABLES")
 
 
+def _selects_until(site: Site, start_s: float, end_s: float) -> int:
+    """Waits for those times, and counts the database's queries between them."""
+    counts = []
+    with closing(site.connect()) as connection, connection.cursor() as cursor:
+        for due_s in (start_s, end_s):
+            time.sleep(max(due_s - time.time(), 0))
+            cursor.execute("SHOW GLOBAL STATUS LIKE 'Com_select'")
+            counts.append(int(cursor.fetchone()[1]))
+    return counts[1] - counts[0]
+
+
 def _read(samples: Path) -> SampleReader:
     reader = SampleReader()
     reader.feed(samples.read_bytes() if samples.exists() else b"")
@@ -131,6 +142,7 @@ def run(site: Site, cache: str, seed: int) -> str:
             generators.append(children.start(name, command, may_finish=True))
         children.wait_until("pages", lambda: all(_read(file).start_unix_s for file in files))
         spike_s = min(_read(file).start_unix_s or 0 for file in files) + workload.WARMUP_S + workload.CALM_S
+        selects = _selects_until(site, spike_s - workload.CALM_S, spike_s - workload.LOCK_PERIOD_S)
         _lock_index(site, spike_s)
         for generator in generators:
             generator.wait(60)
@@ -148,13 +160,15 @@ def run(site: Site, cache: str, seed: int) -> str:
         cache,
         *(f"{figure:,.1f}" for figure in figures),
         f"{int((spike > _SLOW_MS).sum())} of {len(spike):,}",
+        f"{selects / len(calm):.2f}",
     ]
     return f"| {' | '.join(map(str, cells))} |"
 
 
 def table(caches: list[str], runs: int) -> Iterator[str]:
-    yield f"| Run | Cache | Calm P50 (ms) | Calm P99 | Spike P50 | Spike P99 | Over {_SLOW_MS} ms in the spike |"
-    yield "|--:|---|--:|--:|--:|--:|--:|"
+    latencies = "Calm P50 (ms) | Calm P99 | Spike P50 | Spike P99"
+    yield f"| Run | Cache | {latencies} | Over {_SLOW_MS} ms in the spike | Queries a calm request |"
+    yield "|--:|---|--:|--:|--:|--:|--:|--:|"
     with processes() as children:
         site = Site(children)
         for seed in range(1, runs + 1):

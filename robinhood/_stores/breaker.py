@@ -6,6 +6,7 @@ deletion failed: a server that was only frozen or cut off still holds their old 
 """
 
 import logging
+import math
 import os
 import threading
 from collections.abc import Callable, Collection, Iterable
@@ -17,8 +18,6 @@ from robinhood._stores.protocol import ProtocolError, RefusalError
 
 RETRY_S = 0.05
 MAX_OWED_KEYS = 50_000
-# What a central server gives the other app servers to pay in: the default timeout, and the time to notice a failover.
-FLEET_GRACE_S = 0.75
 
 # After an outage the other workers of this host may owe deletions too. They get this long to make them.
 _GRACE_S = 3 * RETRY_S
@@ -30,29 +29,18 @@ _PROBE_KEY = b"robinhood-probe"
 _log = logging.getLogger("robinhood.client")
 
 
-OnPaid = Callable[[list[bytes]], object]
-
-
 class Breaker:
-    def __init__(
-        self,
-        address: str,
-        delete: Callable[[list[bytes]], object],
-        generation_keys: Collection[bytes],
-        on_paid: OnPaid | None = None,
-        may_fail_over: bool = False,
-    ) -> None:
-        """`delete` blocks and raises `OSError`. Deleting `generation_keys` invalidates every entry on the server.
+    _grace_s = _GRACE_S
+    # Whether a failure is followed by the grace even if the very next try succeeds.
+    _always_waits = False
 
-        A central server has `on_paid`, which is told of late deletions: others may have copied the old values. If it
-        may fail over, they can do that from the old primary early in the grace, so all are made again at its end.
-        """
-        self.address, self._delete, self._generation_keys, self._on_paid = address, delete, generation_keys, on_paid
-        self._may_fail_over = may_fail_over
+    def __init__(
+        self, address: str, delete: Callable[[list[bytes]], object], generation_keys: Collection[bytes]
+    ) -> None:
+        """`delete` blocks and raises `OSError`. Deleting `generation_keys` invalidates every entry on the server."""
+        self.address, self._delete, self._generation_keys = address, delete, generation_keys
         self._owed: set[bytes] = set()
         self._paying: set[bytes] = set()
-        self._repeats: set[bytes] = set()
-        self._owes_everything = False
         self._refusals: set[str] = set()
         self._lock = threading.Lock()
         self._stop_repair: threading.Event | None = None
@@ -65,10 +53,9 @@ class Breaker:
         with self._lock:
             self.up = False
             self.reachable &= error is None
-            if not self._owes_everything:
-                self._owed.update(owed)
+            self._owed.update(owed)
             if len(self._owed) > MAX_OWED_KEYS:
-                self._owed, self._owes_everything = set(self._generation_keys), True
+                self._owed = self._in_short(self._owed)
             if self._stop_repair is not None:
                 return
             stop = self._stop_repair = threading.Event()
@@ -82,9 +69,7 @@ class Breaker:
                 self._stop_repair = None
 
     def note_deleted(self, keys: Iterable[bytes]) -> None:
-        if self._may_fail_over and not self.up:
-            with self._lock:
-                self._repeats.update(keys)
+        """These were deleted without delay."""
 
     def skip(self) -> None:
         """Note that a request went without the server."""
@@ -99,7 +84,7 @@ class Breaker:
         if stop is not None:
             stop.set()
         try:
-            self._pay(owed, probe=False)
+            self._pay(owed, [])
         except OSError as error:
             raise_if_interruption(error)
             _log.warning("closing with %d deletions still owed to the cache server at %s", len(owed), self.address)
@@ -108,44 +93,45 @@ class Breaker:
         self._lock, self._stop_repair = threading.Lock(), None
 
     def _repair(self, stop: threading.Event, cause: BaseException | None) -> None:
-        pid, is_central, outage = os.getpid(), self._on_paid is not None, False
-        # Other app servers may have failed to reach a central server, however soon it answers again.
-        needs_grace, resume_s = is_central and cause is not None, 0.0
+        pid, has_said, resume_s = os.getpid(), False, math.inf if self._always_waits and cause is not None else 0.0
         while not stop.is_set() and os.getpid() == pid:
-            in_grace = not needs_grace and monotonic() < resume_s
+            # The grace is yet to begin while this is infinite.
+            is_last = monotonic() >= resume_s
             with self._lock:
                 paying = self._paying = self._paying | self._owed
-                self._owed, self._owes_everything = set(), False
-                repeats = set() if needs_grace or in_grace else self._repeats.copy()
+                self._owed = set()
             try:
-                self._pay(paying | repeats, probe=True)
+                self._pay(self._due(paying, is_last), [_PROBE_KEY])
             except OSError as error:
                 if isinstance(error, ProtocolError):
                     self._note_refusal(error)
-                elif not outage:
+                elif not has_said:
                     _log.warning(
                         "the cache server at %s is down (%s); loading without it", self.address, cause or error
                     )
-                outage = needs_grace = True
-                self._fail(paying)
+                has_said, resume_s = True, math.inf
+                self._fail()
                 stop.wait(_REFUSED_RETRY_S if isinstance(error, RefusalError) else RETRY_S)
                 continue
-            with self._lock:
-                self.reachable, self._paying = True, self._paying if stop.is_set() else set()
-            self.note_deleted(paying if needs_grace or in_grace else ())
-            if outage:
+            if has_said:
                 _log.info("the cache server at %s is back", self.address)
-            if needs_grace:
-                outage, needs_grace, resume_s = False, False, monotonic() + (FLEET_GRACE_S if is_central else _GRACE_S)
-            elif in_grace:
-                stop.wait(RETRY_S)
-            elif self._settle(stop):
+            has_said = False
+            if self._settle(stop, is_last):
                 return
+            if resume_s == math.inf:
+                resume_s = monotonic() + self._grace_s
+            elif not is_last:
+                stop.wait(RETRY_S)
 
-    def _pay(self, keys: Collection[bytes], probe: bool) -> None:
-        self._delete([*keys, *[_PROBE_KEY] * probe])
-        if keys and self._on_paid is not None:
-            self._on_paid(list(keys))
+    def _due(self, paying: set[bytes], is_last: bool) -> set[bytes]:
+        return paying
+
+    def _pay(self, keys: Collection[bytes], probe: list[bytes]) -> None:
+        self._delete([*keys, *probe])
+
+    def _in_short(self, keys: set[bytes]) -> set[bytes]:
+        """Fewer keys, whose deletion does at least as much."""
+        return set(self._generation_keys)
 
     def _note_refusal(self, error: ProtocolError) -> None:
         """A server can answer the probe and still refuse what requests need, so each refusal is logged, once."""
@@ -153,18 +139,19 @@ class Breaker:
             self._refusals.add(kind)
             _log.warning("the cache server at %s cannot be used: %s; loading without it", self.address, error)
 
-    def _fail(self, paying: set[bytes]) -> None:
+    def _fail(self) -> None:
         with self._lock:
             self.reachable = False
-            if len(paying) > MAX_OWED_KEYS:
-                self._paying = set(self._generation_keys)
+            if len(self._paying) > MAX_OWED_KEYS:
+                self._paying = self._in_short(self._paying)
 
-    def _settle(self, stop: threading.Event) -> bool:
+    def _settle(self, stop: threading.Event, is_last: bool) -> bool:
+        """After a payment. Returns whether the repair is over."""
         with self._lock:
             if self._stop_repair is not stop:
                 return True
-            self._repeats = set()
-            if self._owed:
+            self.reachable, self._paying = True, set()
+            if self._owed or not is_last:
                 return False
-            self.up, self.reachable, self._stop_repair = True, True, None
+            self.up, self._stop_repair = True, None
             return True

@@ -16,7 +16,7 @@ from msgspec.structs import replace
 
 from robinhood._interruptions import raise_if_interruption
 from robinhood._stores.base import Found, NoRoomLog, Outcome, Skim, Write, placeholder, run_sync
-from robinhood._stores.breaker import Breaker, OnPaid
+from robinhood._stores.breaker import Breaker
 from robinhood._stores.protocol import BATCH_WRITES, PLACEHOLDER_S, Channel, Dialect, Reply, Writes
 from robinhood._stores.sockets import SocketPool, readable
 
@@ -115,12 +115,14 @@ class ServerPartition(Generic[C]):
 
 class BlockingPartition(ServerPartition[Channel]):
     def __init__(
-        self, dialect: Dialect, pool: SocketPool, generation_keys: Sequence[bytes], on_paid: OnPaid | None = None
+        self,
+        dialect: Dialect,
+        pool: SocketPool,
+        generation_keys: Sequence[bytes],
+        new_breaker: Callable[..., Breaker] = Breaker,
     ) -> None:
-        def pay(keys: list[bytes]) -> None:
-            run_sync(delete_all(dialect, pool, keys))
-
-        super().__init__(dialect, pool, Breaker(pool.address, pay, generation_keys, on_paid))
+        breaker = new_breaker(pool.address, lambda keys: run_sync(delete_all(dialect, pool, keys)), generation_keys)
+        super().__init__(dialect, pool, breaker)
         self._pool, self._lookup = pool, dialect.lookup
 
     def ask(self, keys: Sequence[bytes]) -> Asked | None:

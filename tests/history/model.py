@@ -13,6 +13,7 @@ While two central servers both act as primary, only `own` and `fleet` hold.
 """
 
 import ctypes
+import random
 
 from tests.support.mapped import open_mapped
 
@@ -22,6 +23,9 @@ ROWS, TAGS = 400, 40
 MAX_HOSTS, MAX_WORKERS, LANES_PER_WORKER = 4, 8, 2
 # Most values that are set, and not loaded, have this in them, by which a cable knows such a write.
 SET_MARK = "by-a-set"
+
+# Rows whose values are large enough to be erasure-coded. Runs with a central cache have some.
+LARGE_ROWS = set()
 
 _Rows = ctypes.c_int64 * ROWS
 
@@ -53,6 +57,8 @@ def open_model(path):
 
 
 def value_of(row, version, mark=""):
+    if row in LARGE_ROWS:
+        return mark, row, version, random.Random(version).randbytes(140_000)
     return mark, row, version, bytes([row % 256]) * (20, 300, 3000)[(row + version) % 3]
 
 

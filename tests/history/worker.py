@@ -14,7 +14,17 @@ import traceback
 from contextlib import suppress
 
 from robinhood import AsyncCache, Cache, _native
-from tests.history.model import BACKENDS, LANES_PER_WORKER, ROWS, SET_MARK, backend_of, open_model, tags_of, value_of
+from tests.history.model import (
+    BACKENDS,
+    LANES_PER_WORKER,
+    LARGE_ROWS,
+    ROWS,
+    SET_MARK,
+    backend_of,
+    open_model,
+    tags_of,
+    value_of,
+)
 
 WRITE_SHARE, CLEAR_SHARE, FAILURE_SHARE = 0.1, 0.0005, 0.03
 # Seconds, and their weights. The longest outlasts a timeout and the repair after it.
@@ -68,7 +78,13 @@ class Lane:
         return asyncio.sleep(seconds) if isinstance(self.cache, AsyncCache) else time.sleep(seconds)
 
     def errors(self):
-        return sum(stats.errors for stats in self.cache.stats().values())
+        return sum(stats.errors for name, stats in self.cache.stats().items() if name != "central")
+
+    def lacks_a_holder(self, row):
+        """A write that one of two memcached servers has taken is no error, though the other is owed a deletion."""
+        state = self.backend(row)._state
+        holders = getattr(state.tier._servers, "_holders", lambda _: ())(state.namer.name(row))
+        return not all(member.breaker.up for member in holders)
 
     def is_excused(self, errors):
         """Whether the partition has failed since there were so many errors. A pool keeps its guarantee even then."""
@@ -77,7 +93,7 @@ class Lane:
     def raise_floors(self, row, errors):
         version, has_central = self.model.versions[row], "central" in self.role["settings"]
         self.own[row] = version
-        if not (self.errors() != errors if has_central else self.is_excused(errors)):
+        if not (self.errors() != errors or self.lacks_a_holder(row) if has_central else self.is_excused(errors)):
             self.host[row] = version
             if has_central and backend_of(row) == "state":
                 self.model.exact[row] = version
@@ -200,6 +216,8 @@ def main(role):
     use_cables(dict(role["ports"]))
     model, parent, stopping = open_model(role["model"]), os.getppid(), threading.Event()
     signal.signal(signal.SIGTERM, lambda *_: stopping.set())
+    if "central" in role["settings"]:
+        LARGE_ROWS.update(range(10, ROWS, 77))
     if role["python"]:
         _native.speedups = None
     cache = (AsyncCache if role["asyncio"] else Cache)(**role["settings"])

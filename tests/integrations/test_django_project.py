@@ -58,7 +58,7 @@ def project(pool_dir):
         ("REST_FRAMEWORK = {'DEFAULT_THROTTLE_RATES': {'anon': '1/s'}}", {}, ["W003"]),
         (f"{SESSIONS}cached_db'", {}, ["W004"]),
         (f"{SESSIONS}cached_db'", {"invalidation": {"redis": "unix:///nowhere"}}, []),
-        (f"{SESSIONS}cache'; RATELIMIT_USE_CACHE = 'default'", {"central": {"redis": "unix:///nowhere"}}, []),
+        (f"{SESSIONS}cache'; RATELIMIT_USE_CACHE = 'default'", {"central": {"redis": "unix:///nowhere"}}, ["I003"]),
         ("CACHES['b'] = CACHES['default'] | {'OPTIONS': OPTIONS | {'memory': '9MB'}}", {}, ["W005"]),
         ("MIDDLEWARE = []", {"backend": "catalog"}, ["I001", "I002"]),
     ],

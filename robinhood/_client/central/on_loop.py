@@ -1,4 +1,8 @@
-"""The central cache for callers on an event loop. Its operations run in threads."""
+"""The central cache for callers on an event loop. Its operations run in threads.
+
+When slow servers keep all threads busy, a lookup or a delete that has queued for `client.timeout` fails. Other writes
+follow a lookup, so the queue stays short.
+"""
 
 import asyncio
 import contextlib
@@ -19,8 +23,9 @@ MAX_THREADS = 32
 
 
 class LoopCentralPartition(CentralPartition):
-    def __init__(self, servers: Servers, recorder: Recorder) -> None:
+    def __init__(self, servers: Servers, recorder: Recorder, timeout_s: float) -> None:
         super().__init__(servers, recorder)
+        self._timeout_s = timeout_s
         self.after_fork()
 
     def after_fork(self) -> None:
@@ -34,9 +39,18 @@ class LoopCentralPartition(CentralPartition):
 
     async def answer_async(self, ticket: Sequence[bytes]) -> Found | None:
         start_s = perf_counter()
-        found = await self._start(lambda: self._servers.read(ticket))
+        found = await self._start(lambda: None if self._is_late(start_s) else self._servers.read(ticket))
         self._note(start_s, found is None)
         return found
+
+    def _delete(self, keys: Sequence[bytes], asked_s: float) -> bool:
+        if not self._is_late(asked_s):
+            return super()._delete(keys, asked_s)
+        self.discard(keys)
+        return False
+
+    def _is_late(self, asked_s: float) -> bool:
+        return perf_counter() - asked_s > self._timeout_s
 
     async def _finish(self, job: Callable[[], T]) -> T:
         """A write is waited for even by a caller that is cancelled, or it could land after that caller's next one."""

@@ -39,9 +39,12 @@ class CentralPartition:
 
     async def delete(self, keys: Sequence[bytes]) -> bool:
         start_s = perf_counter()
-        done: bool = await self._finish(lambda: run_sync(self._servers.delete(keys)))
+        done: bool = await self._finish(lambda: self._delete(keys, start_s))
         self._note(start_s, not done)
         return done
+
+    def _delete(self, keys: Sequence[bytes], asked_s: float) -> bool:
+        return run_sync(self._servers.delete(keys))
 
     async def _write(self, write: Callable[[Sequence[Write]], Any], writes: Sequence[Write]) -> list[Outcome]:
         start_s = perf_counter()

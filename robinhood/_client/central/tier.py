@@ -24,6 +24,7 @@ class Tier:
     def __init__(self, config: Config, recorder: Recorder, drop_copies: Callable[[Sequence[bytes]], None]) -> None:
         """`drop_copies` blocks, and has every app server drop its copies of keys that have changed."""
         self._recorder, self.drop_copies, self.rewrites = recorder, drop_copies, Rewrites()
+        self._timeout_s = config.client.timeout_s
         # Of the backends that this process has used.
         self.generation_keys: list[bytes] = []
         try:
@@ -45,7 +46,7 @@ class Tier:
         from robinhood._client.central.on_loop import LoopCentralPartition
 
         return self._on_loop.get(None) or self._on_loop.setdefault(
-            None, LoopCentralPartition(self._servers, self._recorder)
+            None, LoopCentralPartition(self._servers, self._recorder, self._timeout_s)
         )
 
     def start(self) -> None:
@@ -77,13 +78,13 @@ class Tier:
             self._servers.close()
 
     def _open(self, config: Config) -> Servers:
-        timeout_s = config.client.timeout_s
+        timeout_s = self._timeout_s
         if config.central.redis:
             from robinhood._stores.central.redis import CentralRedis
             from robinhood._stores.central.redis_url import RedisUrl
 
             url = RedisUrl(config.central.redis, "central.redis", timeout_s, timeout_s)
-            return CentralRedis(url, self.generation_keys, self.drop_copies)
+            return CentralRedis(url, is_token_key, self.generation_keys, self.drop_copies)
         from robinhood._stores.central.memcached import CentralMemcached
 
         stamp_key = prefix(config.app) + b"="

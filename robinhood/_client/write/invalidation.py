@@ -5,6 +5,7 @@ from typing import Self
 
 from robinhood._client.backend.context import Announcer
 from robinhood._client.backend.state import BackendState
+from robinhood._client.central.partition import CentralPartition
 from robinhood._client.runtime.base import Runtime
 from robinhood._stores.base import Partition
 
@@ -22,17 +23,17 @@ class Invalidation:
         runtime: Runtime,
     ) -> None:
         self._keys, self._backends, self._partitions, self._runtime = keys, backends, partitions, runtime
-        # Each can be set to None, by a change that turns out not to concern it.
-        self.central, self.fleet = central, fleet
+        # A change that turns out to concern no other app server sets `fleet` to None.
+        self._central, self.fleet = central, fleet
         # The backend whose keys they are, or None for any.
         self._scope: str | None = None
         self.applied: dict[str, Partition] = {}
         self.values: dict[bytes, tuple[bytes, float]] = {}
 
     @classmethod
-    def of(cls, backend: BackendState, keys: Sequence[bytes]) -> Self:
+    def of(cls, backend: BackendState, keys: Sequence[bytes], only_copies: bool = False) -> Self:
         backend.context.running()
-        central = None if backend.central is None else backend.central.partition
+        central = None if backend.central is None or only_copies else backend.central.partition
         # Nobody has a copy of what is only in the central cache.
         fleet = None if backend.is_central else backend.context.fleet
         change = cls(keys, [backend], {backend.partition_name: backend.partition}, central, fleet, backend.runtime)
@@ -45,7 +46,7 @@ class Invalidation:
         return self
 
     async def delete(self) -> None:
-        if self.central is not None and not await self.central.delete(self._keys):
+        if self._central is not None and not await self._central.delete(self._keys):
             self._count_error(self._backends)
         for name, partition in self._partitions.items():
             if await partition.delete(self._keys):
@@ -54,13 +55,21 @@ class Invalidation:
                 self._count_error([backend for backend in self._backends if backend.partition_name == name])
 
     async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        if kind is not None:
-            for partition in filter(None, (self.central, *self._partitions.values())):
+        if kind is None:
+            if self.fleet is not None:
+                await self.fleet.announce(self._scope, self._keys, self.applied, self.values, self._runtime)
+            return
+        partitions = [partition for partition in (self._central, *self._partitions.values()) if partition is not None]
+        try:
+            # Discarding would take the central cache out of use for all callers, sessions and counters included.
+            if partitions and isinstance(partitions[0], CentralPartition) and kind is not GeneratorExit:
+                await partitions[0].delete(self._keys)
+                del partitions[0]
+        finally:
+            for partition in partitions:
                 partition.discard(self._keys)
             if self.fleet is not None:
                 self.fleet.publish(self._scope, self._keys)
-        elif self.fleet is not None:
-            await self.fleet.announce(self._scope, self._keys, self.applied, self.values, self._runtime)
 
     def _count_error(self, backends: Collection[BackendState]) -> None:
         if backend := next(iter(backends), None):

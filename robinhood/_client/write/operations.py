@@ -108,8 +108,7 @@ async def _atomically(
     """Make a change where it can be atomic. One that finds no central entry may still have copies to drop."""
     if backend.central is None:
         return await change(backend)
-    async with Invalidation.of(backend, [name]) as invalidation:
-        invalidation.central = None
+    async with Invalidation.of(backend, [name], only_copies=True) as invalidation:
         if (done := await change(backend.central)) or always_changes:
             await invalidation.delete()
         else:
@@ -154,6 +153,9 @@ async def _set(query: Query[Any, Any], values: Iterable[object], is_fill: bool =
         in_central = {} if backend.central is None else (await _replace(backend.central, query, payloads, place))[0]
         rest = {name: payload for name, payload in payloads.items() if name not in in_central}
         stored, is_applied = await _replace(backend, query, rest, place)
+        if stored and backend.central is not None:
+            # Another app server's value may have got there meanwhile, and its notice here before our own value.
+            await backend.central.partition.delete(list(stored))
         if is_applied:
             invalidation.applied[backend.partition_name] = backend.partition
         if invalidation.fleet is not None:

@@ -5,6 +5,7 @@ But when Redis goes back to a snapshot or fails over to a replica that lags, it 
 written or read one of them can tell, so they have to tell the others.
 """
 
+import contextlib
 import logging
 import os
 from collections.abc import Sequence
@@ -18,8 +19,9 @@ from redis import OutOfMemoryError, Redis, RedisError
 from robinhood._client.write import notices
 from robinhood._client.write.notices import Notice
 from robinhood._config import Config
+from robinhood._daemon import try_daemon
 from robinhood._stores.central.redis_nodes import Nodes
-from robinhood._stores.central.redis_url import RedisUrl
+from robinhood._stores.central.redis_url import Node, RedisUrl
 
 BLOCK_S = 0.2
 RETRY_S = 0.05
@@ -61,23 +63,38 @@ class Stream:
         # Redis checks blocked readers only ten times a second.
         self._nodes = Nodes(RedisUrl(config.notices_url or "", setting, timeout_s, timeout_s + 2 * BLOCK_S))
         self._name = notices.stream_name(config.app)
-        self._connected: Redis | None = None
+        self._is_located = False
+        self._connected: tuple[Node, Redis] | None = None
         self._connected_s = monotonic()
         self._was_full = False
 
     def reconnect(self) -> None:
-        """Close the connection. The next command looks up the primary, and opens another."""
+        """Close the connections. The next command looks up the primary, and opens another."""
+        self._disconnect()
+        self._nodes.close()
+        self._is_located = False
+
+    def _disconnect(self) -> None:
         if self._connected is not None:
-            self._connected.connection_pool.disconnect()
+            self._connected[1].connection_pool.disconnect()
         self._connected = None
 
     @property
     def _client(self) -> Redis:
-        if self._connected is None:
+        if not self._is_located:
             self._nodes.refresh()
-            self._connected = Redis(connection_pool=self._nodes.url.pool(self._nodes.of(self._name.encode())))
-            self._connected_s = monotonic()
-        return self._connected
+            self._is_located = True
+        node = self._nodes.of(self._name.encode())
+        if self._connected is None or self._connected[0] != node:
+            self._disconnect()
+            self._connected, self._connected_s = (node, Redis(connection_pool=self._nodes.url.pool(node))), monotonic()
+        return self._connected[1]
+
+    def _ask_sentinels(self) -> None:
+        """In a thread of its own, since Sentinels that hang must not hold up the notices."""
+        with contextlib.suppress(RedisError):
+            self._nodes.refresh()
+        self._nodes.close()
 
     def add(self, batch: Sequence[Notice], after: Mark | None = None) -> tuple[Mark | None, Fate]:
         """Returns the place of the last of `batch`, and the fate of the notice `after`."""
@@ -117,7 +134,9 @@ class Stream:
 
     def _pipeline(self) -> Any:
         if monotonic() - self._connected_s > self._nodes.url.lifetime_s:
-            self.reconnect()
+            self._disconnect()
+            if self._nodes.url.service and self._is_located:
+                try_daemon("robinhood-sentinel", self._ask_sentinels)
         return self._client.pipeline(transaction=False)
 
     def _add_when_full(self, message: Any) -> Any:

@@ -12,9 +12,8 @@ from zlib import crc32
 import zfec
 
 from robinhood._stores.base import Outcome, Write, run_sync
-from robinhood._stores.central.base import PREFIX
 from robinhood._stores.central.lookups import Lookups
-from robinhood._stores.central.member import Member
+from robinhood._stores.central.member import CHUNK_PREFIX, Member
 from robinhood._stores.central.placement import Placement
 
 DATA_CHUNKS = 3
@@ -78,7 +77,7 @@ class Chunks:
         write_id = _MANIFEST.unpack_from(manifest)[0].hex().encode()
         ids = enumerate(id_ for (id_,) in _SERVER.iter_unpack(manifest[_MANIFEST.size :]))
         return [
-            (at, self._by_id[id_], b"%bchunk:%b:%d" % (PREFIX, write_id, at)) for at, id_ in ids if id_ in self._by_id
+            (at, self._by_id[id_], b"%b%b:%d" % (CHUNK_PREFIX, write_id, at)) for at, id_ in ids if id_ in self._by_id
         ]
 
 

@@ -6,7 +6,8 @@ Copying is fenced like a load: what the target holds is seen first, then the sou
 A set or delete begins by burying the second holder's value, in case the first loses the write before it is passed on.
 
 While the first holder is down, a write is decided on the second and marked as a *claim*. Other app servers may still
-reach the first. If they find that it differs from a claim, they cannot tell which is newer, and delete both.
+reach the first. Whoever reads both *settles* the claim: it moves to the first holder if that has nothing, and otherwise
+both become tombstones, since nobody can tell which is newer. A claim does not expire before that.
 """
 
 import math
@@ -107,18 +108,11 @@ class Copies:
         self, key: bytes, first: Member, record: bytes | None, second: Member, other: bytes | None
     ) -> bytes | None:
         """Returns the record that counts."""
-        if other is not None and _is_claim(other):
-            settled = _marked(other, is_claim=False)
-            if not is_value(other) or not (_is_vacant(record) or record == settled):
-                self.delete([key])
-                return None
-            outcome = Outcome.STORED if record == settled else _copy(second, first, {key: record}).get(key)
-            if outcome is Outcome.STORED:
-                _swap(second, [Write(key, settled, remaining_s(other), other)])
-            return record if outcome is Outcome.FAILED else settled
+        if _is_claim(other) or (is_value(other) and (record or b"").startswith(ERASED)):
+            return _settle(key, first, second)
         if is_value(record) and _is_vacant(other):
             _copy(first, second, {key: other})
-        elif is_value(other) and _is_vacant(record) and not (record or b"").startswith(ERASED):
+        elif is_value(other) and _is_vacant(record):
             return record if _copy(second, first, {key: record}).get(key) is Outcome.FAILED else other
         return record
 
@@ -126,7 +120,11 @@ class Copies:
         is_claim = not first.breaker.up
         decider, other = (second, first) if is_claim else (first, second)
         records = [
-            replace(w, data=_marked(w.data or _tombstone(), is_claim), ttl_s=w.ttl_s if w.data else MARK_KEPT_S)
+            replace(
+                w,
+                data=_marked(w.data or _tombstone(), is_claim),
+                ttl_s=_kept_s(w.ttl_s if w.data else MARK_KEPT_S, is_claim),
+            )
             for w in writes
         ]
         try:
@@ -144,7 +142,7 @@ class Copies:
         return outcomes
 
     def _pass_on(self, first: Member, second: Member, keys: list[bytes]) -> list[bytes]:
-        """Returns the keys that had a claim against them, and are now deleted."""
+        """Returns the keys that had a claim against them, which has cost them their write."""
         claimed = []
         for _ in range(_ATTEMPTS):
             if not keys or (seen := second.read(keys)) is None:
@@ -156,8 +154,8 @@ class Copies:
                 break
         if keys:
             _bury(second, keys, is_claim=False)
-        if claimed:
-            self.delete(claimed)
+        for key in claimed:
+            _settle(key, first, second)
         return claimed
 
 
@@ -187,8 +185,34 @@ def _tombstone() -> bytes:
     return TOMBSTONE + os.urandom(16) + ENDING.pack(time() + MARK_KEPT_S, False)
 
 
+def _kept_s(ttl_s: float, is_claim: bool) -> float:
+    return math.inf if is_claim else ttl_s
+
+
+def _settle(key: bytes, first: Member, second: Member) -> bytes | None:
+    """Returns the record that counts. What the first holder has just before a claim is seen predates any settling."""
+    for _ in range(_ATTEMPTS):
+        on_first, on_second = first.read([key]), second.read([key])
+        if on_first is None:
+            return (on_second or {}).get(key)
+        record, claim = on_first.get(key), (on_second or {}).get(key)
+        if claim is None or not _is_claim(claim):
+            break
+        settled = _marked(claim, is_claim=False)
+        if record != settled and not _is_vacant(record):
+            settled = _tombstone() if is_value(record) or record is None else record
+        write = Write(key, settled, remaining_s(settled), record)
+        if (outcome := Outcome.STORED if record == settled else _swap(first, [write])[key]) is Outcome.FAILED:
+            return record
+        if outcome is Outcome.STORED and _swap(second, [replace(write, expected=claim)])[key] is not Outcome.CONFLICT:
+            return settled
+    return (first.read([key]) or {}).get(key)
+
+
 def _bury(member: Member, keys: Sequence[bytes], is_claim: bool) -> bool:
-    return run_sync(member.overwrite({key: _marked(_tombstone(), is_claim) for key in keys}))
+    return run_sync(
+        member.overwrite({key: _marked(_tombstone(), is_claim) for key in keys}, _kept_s(MARK_KEPT_S, is_claim))
+    )
 
 
 def _swap(member: Member, writes: Sequence[Write]) -> dict[bytes, Outcome]:

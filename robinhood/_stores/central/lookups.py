@@ -10,8 +10,7 @@ from robinhood._stores.base import Found
 from robinhood._stores.central.member import Member
 from robinhood._stores.server import Asked
 
-# An answer is late when it has taken this much longer than the first. Giving up on one costs its connection, so a
-# difference that is only noise does not count.
+# An answer is late when it has taken this much longer than the first. A difference that is only noise does not count.
 _LATE_SHARE, _LEAST_LATE_S = 0.2, 0.002
 
 
@@ -27,9 +26,8 @@ class Lookups:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        for _, ticket in self.pending.values():
-            assert ticket[0] is not None
-            ticket[0].close()
+        for member, ticket in self.pending.values():
+            member.raw.abandon(ticket)
 
     def ask(self, member: Member, stored_keys: Sequence[bytes]) -> None:
         ticket = member.raw.ask(stored_keys)

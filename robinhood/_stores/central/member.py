@@ -4,21 +4,25 @@ Its stamp is a random value under a key of its own, which every lookup reads. A 
 deletions deletes that key instead, which empties this server alone.
 """
 
+import contextlib
 import math
 import os
+import socket
+from collections import deque
 from collections.abc import Collection, Sequence
 from functools import partial
+from time import monotonic
 
 from msgspec.structs import replace
 
 from robinhood._interruptions import raise_if_interruption
 from robinhood._stores.base import PLACEHOLDER_MARK, Found, Outcome, Write, fetch, placeholder, run_sync
-from robinhood._stores.breaker import OnPaid
 from robinhood._stores.central.base import COMPARED_BYTES, PREFIX, STAMP_BYTES
+from robinhood._stores.central.breakers import CentralBreaker, OnPaid
 from robinhood._stores.memcached import Memcached
 from robinhood._stores.protocol import Channel
-from robinhood._stores.server import BlockingPartition
-from robinhood._stores.sockets import SocketPool
+from robinhood._stores.server import Asked, BlockingPartition
+from robinhood._stores.sockets import SocketPool, readable
 
 # Stands where a value was deleted, so that no other server's copy is taken for it.
 TOMBSTONE = PLACEHOLDER_MARK + b" deleted "
@@ -27,20 +31,64 @@ VACANT = PLACEHOLDER_MARK + b" vacant "
 # What a deletion that was owed leaves. It may have removed a write that has yet to reach the other holder.
 ERASED = VACANT + PLACEHOLDER_MARK + b" erased "
 MARK_KEPT_S = 600.0
+# No other key has a colon so soon after `PREFIX`.
+CHUNK_PREFIX = PREFIX + b"chunk:"
 
 _SHOWN_BYTES = 64
+_MAX_LATE = 32
 
 
 class _Erasing(Memcached):
     async def delete(self, channel: Channel, keys: Sequence[bytes]) -> None:
         """memcached removes the old item even if it has no room for the mark."""
-        await self.overwrite(channel, [Write(key, _stored(ERASED + os.urandom(16), b""), MARK_KEPT_S) for key in keys])
+        records = [key for key in keys if not key.startswith(CHUNK_PREFIX)]
+        await self.overwrite(
+            channel, [Write(key, _stored(ERASED + os.urandom(16), b""), MARK_KEPT_S) for key in records]
+        )
+        if len(records) < len(keys):
+            await super().delete(channel, [key for key in keys if key.startswith(CHUNK_PREFIX)])
 
 
 class Connection(BlockingPartition):
     """The server's own keys and bytes."""
 
     _dialect: Memcached
+
+    def __init__(self, address: str, timeout_s: float, stamp_key: bytes, on_paid: OnPaid) -> None:
+        dialect = _Erasing()
+        pool = SocketPool(address, timeout_s, lambda: None, dialect)
+        super().__init__(dialect, pool, [stamp_key], partial(CentralBreaker, on_paid=on_paid))
+        self._late: deque[tuple[socket.socket, Asked]] = deque()
+
+    def abandon(self, ticket: Asked) -> None:
+        """Its answer is read later, since a new connection would take a slow server even longer."""
+        assert ticket[0] is not None
+        self._late.append((ticket[0], ticket)) if len(self._late) < _MAX_LATE else ticket[0].close()
+
+    def ask(self, keys: Sequence[bytes]) -> Asked | None:
+        while self._late:
+            try:
+                connection, ticket = late = self._late.popleft()
+            except IndexError:
+                break
+            if monotonic() - ticket[3] <= self._pool.timeout_s and not readable(connection):
+                self._late.appendleft(late)
+                break
+            self.answer(ticket)
+        return super().ask(keys)
+
+    def close(self) -> None:
+        self._close_late()
+        super().close()
+
+    def after_fork(self) -> None:
+        self._close_late()
+        super().after_fork()
+
+    def _close_late(self) -> None:
+        with contextlib.suppress(IndexError):
+            while True:
+                self._late.pop()[0].close()
 
     async def overwrite(self, writes: Sequence[Write]) -> bool:
         """Put placeholders in the place of values. False if a value's removal has to wait for the server's return."""
@@ -67,8 +115,7 @@ class Member:
             names = [key.removeprefix(PREFIX) for key in keys]
             on_paid([*names, *generation_keys] if self._stamp_key in keys else names)
 
-        dialect = _Erasing()
-        self.raw = Connection(dialect, SocketPool(address, timeout_s, lambda: None, dialect), [self._stamp_key], paid)
+        self.raw = Connection(address, timeout_s, self._stamp_key, paid)
         self.breaker = self.raw.breaker
 
     def stored_keys(self, keys: Sequence[bytes]) -> list[bytes]:
@@ -100,8 +147,8 @@ class Member:
         ]
         return await self.raw.swap(stamped)
 
-    async def overwrite(self, tombstones: Found) -> bool:
-        return await self.raw.overwrite([Write(PREFIX + key, mark, MARK_KEPT_S) for key, mark in tombstones.items()])
+    async def overwrite(self, tombstones: Found, ttl_s: float) -> bool:
+        return await self.raw.overwrite([Write(PREFIX + key, mark, ttl_s) for key, mark in tombstones.items()])
 
     async def delete(self, keys: Sequence[bytes]) -> bool:
         return await self.raw.delete([PREFIX + key for key in keys])

@@ -3,7 +3,7 @@
 Every command of a Cluster names a single key, so keys need no hash tags and spread over all slots.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,8 +12,8 @@ from redis import ResponseError
 
 from robinhood._interruptions import raise_if_interruption
 from robinhood._stores.base import Found, Outcome, Write, placeholder, run_sync
-from robinhood._stores.breaker import Breaker, OnPaid
 from robinhood._stores.central.base import COMPARED_BYTES, PREFIX, STAMP_BYTES
+from robinhood._stores.central.breakers import OnPaid, RedisBreaker
 from robinhood._stores.central.redis_channel import Call, RedisChannel
 from robinhood._stores.central.redis_url import RedisUrl
 from robinhood._stores.protocol import PLACEHOLDER_S, ProtocolError
@@ -63,8 +63,10 @@ class _Commands:
 
 
 class CentralRedis(ServerPartition[RedisChannel]):
-    def __init__(self, url: RedisUrl, generation_keys: Collection[bytes], on_paid: OnPaid) -> None:
-        breaker = Breaker(url.label, self._pay, generation_keys, on_paid, may_fail_over=True)
+    def __init__(
+        self, url: RedisUrl, is_token: Callable[[bytes], bool], generation_keys: Collection[bytes], on_paid: OnPaid
+    ) -> None:
+        breaker = RedisBreaker(url.label, self._pay, generation_keys, on_paid, is_token)
         super().__init__(_Commands(), RedisChannel(url, breaker.trip), breaker)
 
     def read(self, keys: Sequence[bytes]) -> Found | None:

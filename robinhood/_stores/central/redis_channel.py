@@ -32,6 +32,7 @@ Answer = tuple[Any, bytes]
 REPEATED_S, MAX_REPEATED = 30.0, 10_000
 
 _MAX_IDLE, _MAX_REDIRECTIONS = 64, 4
+_PIECE_BYTES = 2**20
 _ASKING = command(b"ASKING")
 
 _log = logging.getLogger("robinhood.client")
@@ -62,14 +63,14 @@ class RedisChannel:
     def run(self, calls: Sequence[Call], may_repeat: bool) -> list[Answer]:
         try:
             try:
-                return self._follow(calls)
+                return self._follow(calls, may_repeat)
             except redis.ConnectionError as error:
                 _raise_interruption_behind(error)
                 if not may_repeat:
                     raise
             # The connection may only have died while it was idle, and then the others have too.
             self.close()
-            return self._follow(calls)
+            return self._follow(calls, may_repeat)
         except Exception as error:
             raise _failure(error) from None
 
@@ -114,15 +115,16 @@ class RedisChannel:
         kept, self._checking = self._checking, {}
         for idle in (list(kept.values()), *(server.idle for server in self._servers.copy().values())):
             _disconnect(idle)
+        self.nodes.close()
 
-    def _follow(self, calls: Sequence[Call]) -> list[Answer]:
+    def _follow(self, calls: Sequence[Call], may_repeat: bool) -> list[Answer]:
         nodes = self.nodes
         if nodes.primaries and nodes.slots is None:
-            return self._exchange({nodes.primaries[0]: range(len(calls))}, calls, b"")
+            return self._exchange({nodes.primaries[0]: range(len(calls))}, calls, may_repeat)
         groups: dict[Node, list[int]] = {}
         for position, (key, _) in enumerate(calls):
             groups.setdefault(nodes.of(key), []).append(position)
-        answers = self._exchange(groups, calls, b"")
+        answers = self._exchange(groups, calls, may_repeat)
         for position, call in enumerate(calls):
             for _ in range(_MAX_REDIRECTIONS):
                 if (kind := _redirection(reply := answers[position][0])) is None:
@@ -131,10 +133,12 @@ class RedisChannel:
                 target = host or (nodes.of(call[0]) or ("localhost",))[0], int(port)
                 if kind == "MOVED" and nodes.of(call[0]) != target:
                     nodes.refresh()
-                (answers[position],) = self._exchange({target: [0]}, [call], _ASKING * (kind == "ASK"))
+                (answers[position],) = self._exchange({target: [0]}, [call], may_repeat, _ASKING * (kind == "ASK"))
         return answers
 
-    def _exchange(self, groups: Mapping[Node, Sequence[int]], calls: Sequence[Call], first: bytes) -> list[Answer]:
+    def _exchange(
+        self, groups: Mapping[Node, Sequence[int]], calls: Sequence[Call], may_repeat: bool, first: bytes = b""
+    ) -> list[Answer]:
         """All servers are asked before any answer is read."""
         answers: list[Any] = [None] * len(calls)
         asked: list[tuple[Any, _Server, Sequence[int]]] = []
@@ -142,10 +146,16 @@ class RedisChannel:
             for node, positions in groups.items():
                 try:
                     connection = (server := self._servers[node]).idle.pop()
+                    # Redis or a proxy may have closed it, for example during a long load.
+                    while not may_repeat and not _is_alive(connection):
+                        connection = server.idle.pop()
                 except LookupError:
                     connection, server = self._connect(node)
                 asked.append((connection, server, positions))
-                connection.send_packed_command([first + b"".join([calls[at][1](server.stamp) for at in positions])], 0)
+                request = first + b"".join([calls[at][1](server.stamp) for at in positions])
+                # The timeout holds for each piece.
+                pieces = [request[at : at + _PIECE_BYTES] for at in range(0, len(request), _PIECE_BYTES)]
+                connection.send_packed_command(pieces, check_health=False)
             while asked:
                 connection, server, positions = asked[-1]
                 for at in [positions[0], *positions] if first else positions:
@@ -201,6 +211,16 @@ def _redirection(reply: object) -> str | None:
         return "MOVED" if isinstance(reply, MovedError) else "ASK"
     # Before release 6, redis-py makes those classes only inside its own Cluster client.
     return kind if (kind := str(reply).partition(" ")[0]) in ("MOVED", "ASK") else None
+
+
+def _is_alive(connection: Any) -> bool:
+    try:
+        if not connection.can_read():
+            return True
+    except redis.ConnectionError as error:
+        _raise_interruption_behind(error)
+    connection.disconnect()
+    return False
 
 
 def _disconnect(connections: list[Any]) -> None:

@@ -33,6 +33,10 @@ class Nodes:
         elif self.slots is not None or not self.primaries:
             self._ask_servers()
 
+    def close(self) -> None:
+        for client in self._sentinel.sentinels if self._sentinel is not None else ():
+            client.connection_pool.disconnect(inuse_connections=False)
+
     def _ask_sentinels(self) -> None:
         if self._sentinel is None:
             options = self.url.sentinel_options()
@@ -40,9 +44,9 @@ class Nodes:
         try:
             host, port = self._sentinel.discover_master(self.url.service)
         except redis.ConnectionError:
-            # The primary may well outlast its Sentinels.
+            # The primary may well outlast its Sentinels. Some releases of redis-py quote their password.
             if not self.primaries:
-                raise
+                raise redis.ConnectionError(f"no Sentinel names a primary for {self.url.service!r}") from None
         else:
             self.primaries = [(host, int(port))]
 
@@ -95,6 +99,8 @@ def ask_info(connection: Any, section: str) -> dict[bytes, bytes]:
     connection.connect()
     try:
         text = ask(connection, "INFO", section)
-    except redis.ResponseError:
+    except redis.ResponseError as error:
+        if str(error).startswith("BUSY"):
+            raise
         return {}
     return dict(line.split(b":", 1) for line in text.splitlines() if b":" in line)

@@ -40,9 +40,15 @@ def _check(alias: str) -> Iterator[checks.CheckMessage]:
 def _check_state(alias: str) -> Iterator[checks.CheckMessage]:
     """Django and its packages keep some things in the cache that are no copy of anything."""
     config = target(alias)[1].config
-    if config.central.is_on:
-        return
     session_engine = settings.SESSION_ENGINE if alias == settings.SESSION_CACHE_ALIAS else ""
+    if config.central.is_on:
+        if session_engine == f"{_SESSIONS}.cache":
+            yield checks.Info(
+                "Sessions live only in the central cache. A failover ends them, and logins fail while it is down.",
+                hint=f'Set SESSION_ENGINE = "{_SESSIONS}.cached_db".',
+                id="robinhood.I003",
+            )
+        return
     if session_engine == f"{_SESSIONS}.cache":
         yield checks.Warning(
             f"Sessions live only in the cache {alias!r}, which evicts them and is not shared between app servers.",

@@ -9,6 +9,7 @@ import pytest
 
 from robinhood import AsyncCache
 from robinhood._stores import breaker
+from robinhood._stores.central.breakers import GRACE_S
 from tests.support import servers
 from tests.support.cable import Cable
 from tests.support.central import KINDS
@@ -92,7 +93,7 @@ def test_too_many_deletes_during_an_outage_drop_everything_on_that_server(app_se
         eventually(lambda: cache.backend("state").delete_many(range(30)) or cache.stats()["central"].errors)
         cache.backend("a").delete_many(range(80))
     in_use(cache)
-    time.sleep(2 * breaker.FLEET_GRACE_S)
+    time.sleep(2 * GRACE_S)
     kept = doubles(range(80, 100)) if "invalidation" in central.settings else {}
     assert app_server().backend("a").get_many(range(100)) == kept
 
@@ -190,7 +191,7 @@ def test_a_value_that_is_too_large_for_the_central_cache_is_kept_locally(app_ser
 
 
 @on("redis")
-def test_a_cancelled_set_does_not_land_after_the_next_delete(central):
+def test_a_cancelled_set_neither_lands_after_the_next_delete_nor_stops_other_calls(central):
     async def run(cache):
         for number in range(40):
             task = asyncio.create_task(cache.backend("a").set(number, "value"))
@@ -198,8 +199,7 @@ def test_a_cancelled_set_does_not_land_after_the_next_delete(central):
             task.cancel()
             await asyncio.wait([task])
             await cache.backend("a").delete(number)
-        while not await cache.backend("a").add("is back", 1):
-            await asyncio.sleep(0.02)
+            assert await cache.backend("a").add(("lock", number), 1)
         found = await cache.backend("a").get_many(range(40))
         await cache.close()
         return found
@@ -219,3 +219,57 @@ def test_a_forked_child_has_connections_and_threads_of_its_own(app_server):
     [cache.backend("state").incr("count") for _ in range(50)]
     os.waitpid(child, 0)
     assert cache.backend("state").get("count") == 100
+
+
+@on("redis")
+def test_connections_that_were_closed_during_a_load_are_no_outage(app_server, central):
+    cache = app_server()
+    cache.backend("a").get("k", lambda _: command(central.server, "CLIENT", "KILL", "TYPE", "normal") and "value")
+    assert (app_server().backend("a").get("k"), cache.stats()["central"].errors) == ("value", 0)
+
+
+@on("redis")
+def test_a_tag_is_not_forgotten_among_too_many_deletes(app_server, central, monkeypatch):
+    monkeypatch.setattr(breaker, "MAX_OWED_KEYS", 10)
+    there = app_server()
+    there.backend("other").set("k", "old", tags="t")
+    with closing(Cable(central.server)) as cable:
+        here = app_server(client=QUICK, central={"redis": f"redis://{cable.address}/2"})
+        cable.cut = True
+        here.invalidate_tag("t"), here.backend("state").delete_many(range(100))
+        cable.cut = False
+        eventually(lambda: there.backend("other").get("k") is None)
+
+
+@on("memcached", store="memory")
+def test_a_set_that_is_kept_locally_and_one_that_races_with_it_leave_one_value(app_server, caught_up, monkeypatch):
+    here, there = app_server(), app_server()
+    partition = here.backend("a")._state.partition
+    store = partition.set
+
+    async def overtaken(writes):
+        monkeypatch.undo()
+        there.backend("a").set("k", "small")
+        caught_up(there, here)
+        return await store(writes)
+
+    caught_up(there, here)
+    monkeypatch.setattr(partition, "set", overtaken)
+    here.backend("a").set("k", large := os.urandom(1_500_000))
+    caught_up(here, there)
+    assert (here.backend("a").get("k") == large, there.backend("a").get("k")) == (True, None)
+
+
+@on("redis")
+def test_lookups_that_queue_for_too_long_go_without_the_central_cache(central, monkeypatch):
+    monkeypatch.setattr("robinhood._client.central.on_loop.MAX_THREADS", 1)
+
+    async def run(cache):
+        values = await asyncio.gather(*(cache.backend("a").get(key, str) for key in range(60)))
+        await cache.close()
+        return values == list(map(str, range(60))), cache.stats()["central"].misses < 30
+
+    with closing(Cable(central.server)) as cable:
+        cable.hold = lambda data: b"MGET" in data and time.sleep(0.05)
+        cache = AsyncCache(memory="8MB", central={"redis": f"redis://{cable.address}"})
+        assert asyncio.run(run(cache)) == (True, True)

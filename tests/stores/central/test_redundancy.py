@@ -2,6 +2,7 @@
 
 import os
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, suppress
 
 import pytest
@@ -62,7 +63,10 @@ def test_large_values_take_at_most_1_4_times_their_size_also_when_they_are_repla
     with central_only(group) as cache:
         for _ in range(3):
             cache.backend("a").set_many({key: os.urandom(300_000) for key in range(20)})
-    assert 1.33 < sum(group.total(b"bytes")) / (20 * 300_000) < 1.4
+        assert all(cache.backend("a").touch(key, ttl=1000) for key in range(20))
+        assert 1.33 < sum(group.total(b"bytes")) / (20 * 300_000) < 1.4
+        assert all(map(cache.backend("a").delete, range(20)))
+    assert sum(group.total(b"bytes")) < 300_000
 
 
 def test_a_read_never_mixes_two_writes(group):
@@ -79,8 +83,10 @@ def test_a_read_never_mixes_two_writes(group):
         backend.set("k", values[0])
         writers = [threading.Thread(target=write, args=[value]) for value in values]
         [writer.start() for writer in writers]
-        seen = {backend.get("k") for _ in range(300)}
-        stop.set()
+        try:
+            seen = {backend.get("k") for _ in range(300)}
+        finally:
+            stop.set()
         [writer.join() for writer in writers]
         assert (seen - {None} == set(values), backend.get("k") in values) == (True, True)
 
@@ -127,3 +133,30 @@ def test_an_app_server_that_still_reaches_the_first_holder_does_not_undo_a_write
         with suppress(KeyError):
             getattr(theirs, use)("k")
         assert {mine.get("k"), theirs.get("k")} <= {None, 100, 101}
+
+
+def test_the_chunks_of_a_replaced_value_read_as_lost(group):
+    with central_only(group) as cache:
+        backend, servers = cache.backend("a"), cache._core.partitions.central._servers
+        backend.set("k", os.urandom(200_000)), backend.get("k")
+        (manifest,) = servers._manifests.values()
+        backend.set("k", 1)
+        assert servers._chunks.read(manifest, 60) is None
+
+
+def test_locks_and_counters_that_changed_in_an_outage_are_atomic_after_it(group):
+    with ExitStack() as stack, ThreadPoolExecutor(4) as threads:
+        caches = [stack.enter_context(central_only(group)) for _ in range(4)]
+        backends, start = [cache.backend("a") for cache in caches], threading.Barrier(4)
+        are_up = [cache._core.partitions.central._servers.are_all_up for cache in caches]
+        backends[0].set("k", 1)
+        with down(group.servers[0]):
+            eventually(lambda: not are_up[0]())
+            backends[0].delete_many(range(60)), backends[0].set_many(dict.fromkeys(range(60, 120), 0))
+        eventually(lambda: all(is_up() for is_up in are_up))
+
+        def work(backend):
+            return [(start.wait(60), backend.add(key, 1), backend.incr(60 + key))[1] for key in range(60)]
+
+        assert list(map(sum, zip(*threads.map(work, backends), strict=True))) == [1] * 60
+        assert backends[0].get_many(range(60, 120)) == dict.fromkeys(range(60, 120), 4)
