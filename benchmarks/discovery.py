@@ -1,11 +1,12 @@
 """What discovery costs a call, and what it gains a service with no labels. Prints Markdown.
 
-    python -m benchmarks.discovery [overhead] [django] [flask]
+    python -m benchmarks.discovery [overhead] [unnamed] [django] [flask]
 
 `django` and `flask` each take four minutes.
 """
 
 import argparse
+import itertools
 import json
 import os
 import random
@@ -21,6 +22,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.app_servers import processes
+from benchmarks.hit_path import race
 from robinhood import Cache
 
 MEMORY_MB, ROW_BYTES = 32, 4000
@@ -51,12 +53,17 @@ def overhead() -> Iterator[str]:
     hooked_execute = dialect.do_execute
     client = httpx.Client(transport=httpx.MockTransport(lambda _: httpx.Response(200)))
     request = client.build_request("GET", "http://ads.internal/1")
+    numbers = itertools.count()
     with cache.request():
         hooks = list(connection.execute_wrappers)
 
     def django_call(hooked: bool) -> Callable[[], object]:
         connection.execute_wrappers = hooks if hooked else []
         return lambda: cursor.execute(statement)
+
+    def new_text_call(hooked: bool) -> Callable[[], object]:
+        connection.execute_wrappers = hooks if hooked else []
+        return lambda: cursor.execute(f"{statement} OR rootpage = {next(numbers)}")
 
     def alchemy_call(hooked: bool) -> Callable[[], object]:
         dialect.do_execute = hooked_execute if hooked else partial(plain_execute, dialect)
@@ -71,10 +78,29 @@ def overhead() -> Iterator[str]:
             return timeit.timeit(call, number=50) / 50
 
     yield "| Library | A call alone | Added | Ratio |\n|---|--:|--:|--:|"
-    for name, make in {"Django's ORM": django_call, "SQLAlchemy": alchemy_call, "httpx": httpx_call}.items():
+    calls = {"Django's ORM": django_call, "SQLAlchemy": alchemy_call, "httpx": httpx_call}
+    for name, make in (calls | {"Django's ORM, with new SQL text each time": new_text_call}).items():
         turns = [(seconds(make(False)), seconds(make(True))) for _ in range(300)]
         alone_s, added_s = statistics.median(a for a, _ in turns), statistics.median(b - a for a, b in turns)
         yield f"| {name} | {alone_s * 1e6:.1f} µs | {added_s * 1e6:.1f} µs | {1 + added_s / alone_s:.2f} |"
+
+
+def unnamed() -> Iterator[str]:
+    """The `default` backend of a pool, whose entries are discovered, against one with a name."""
+    yield "| `get` | Named | `default` | Ratio |\n|---|--:|--:|--:|"
+    with (
+        processes() as children,
+        Cache(memory="64MB", store="shm", app="b", runtime_dir=children.runtime_dir("shm", "b")) as cache,
+    ):
+
+        def reader(name: str, keys: Iterator[int]) -> Callable[[], object]:
+            get = cache.backend(name).get
+            return lambda: get(next(keys), str)
+
+        for case, keys in {"A hit": itertools.repeat(-1), "A miss": itertools.count()}.items():
+            turns = race({name: reader(name, keys) for name in ("named", "default")}, 100, 200)
+            named_s, default_s = map(statistics.median, turns.values())
+            yield f"| {case} | {named_s * 1e6:.1f} µs | {default_s * 1e6:.1f} µs | {default_s / named_s:.1f} |"
 
 
 def django_service(folder: Path, options: dict[str, Any], nap: Callable[[], int]) -> Get:
@@ -177,16 +203,16 @@ def gain(framework: str) -> Iterator[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="*", default=["overhead", "django", "flask"])
+    parser.add_argument("parts", nargs="*", default=["overhead", "unnamed", "django", "flask"])
     parser.add_argument("--serve", nargs=3, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.serve:
         print(json.dumps(serve(arguments.serve[0], arguments.serve[1], Path(arguments.serve[2]))))
         return
-    if unknown := set(arguments.parts) - {"overhead", "django", "flask"}:
+    if unknown := set(arguments.parts) - {"overhead", "unnamed", "django", "flask"}:
         parser.error(f"no such part: {unknown.pop()}")
     for part in arguments.parts:
-        print(*(overhead() if part == "overhead" else gain(part)), "", sep="\n", flush=True)
+        print(*{"overhead": overhead, "unnamed": unnamed}.get(part, partial(gain, part))(), "", sep="\n", flush=True)
 
 
 if __name__ == "__main__":

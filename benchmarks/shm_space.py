@@ -1,8 +1,8 @@
 """What the shared-memory store does with its memory. Prints Markdown.
 
-    python -m benchmarks.shm_space [density] [keys] [twitter] [--data FOLDER]
+    python -m benchmarks.shm_space [fill] [density] [keys] [twitter] [--data FOLDER]
 
-`keys` needs the folder with the public key streams. All three take about 35 minutes.
+`keys` needs the folder with the public key streams. Together they take about 35 minutes.
 """
 
 import argparse
@@ -16,11 +16,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import psutil
 from numpy.typing import NDArray
 
 from benchmarks.app_servers import processes, start_server
 from robinhood import Cache
-from robinhood._units import MB
+from robinhood._config import layout
+from robinhood._units import KB, MB
 from testbed.live.processes import Processes
 
 BATCH = 20
@@ -71,6 +73,31 @@ def density() -> Iterator[str]:
                 backend.get(key, lambda _: os.urandom(50))
             held = sum(len(backend.get_many(keys[at : at + 1000])) for at in range(0, len(keys), 1000))
             yield f"| `{store}` | {held:,} | {held * 70 / (64 * MB):.1%} |"
+
+
+def fill() -> Iterator[str]:
+    """A process's own memory is counted from its first use of the cache."""
+    yield "| Pool | Value size | Share that values fill | Files, over the budget | The process grew by |"
+    yield "|---|--:|--:|--:|--:|"
+    for size_mb, value_bytes in ((64, 1000), (64, 4000), (64, 8000), (1, 1000), (1, 4000)):
+        with pool(size_mb * MB) as cache:
+            backend, keys = cache.backend("a"), range(3 * size_mb * MB // value_bytes)
+            backend.get("first")
+            before_bytes = _private_bytes()
+            for key in keys:
+                backend.set(key, os.urandom(value_bytes))
+            share = (
+                sum(backend.get(key, lambda _: None, ttl=0) is not None for key in keys) * value_bytes / size_mb / MB
+            )
+            files = Path(layout.runtime_dir(cache._core.config)).iterdir()
+            over_kb = (sum(file.stat().st_size for file in files) - size_mb * MB) / KB
+            grown_mb = (_private_bytes() - before_bytes) / MB
+            yield f"| {size_mb} MB | {value_bytes:,} B | {share:.0%} | {over_kb:.0f} KB | {grown_mb:.1f} MB |"
+
+
+def _private_bytes() -> int:
+    memory = psutil.Process().memory_info()
+    return int(memory.rss - memory.shared)
 
 
 def lru_misses(stream: list[int], entries: int) -> int:
@@ -173,11 +200,16 @@ def on_memcached(children: Processes, size_mb: int) -> Cache:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="*", default=["density", "keys", "twitter"])
+    parser.add_argument("parts", nargs="*", default=["fill", "density", "keys", "twitter"])
     parser.add_argument("--data", type=Path, default=Path(os.environ.get("PUBLIC_DATA_DIR", "."), "keys"))
     parser.add_argument("--clusters", type=int, nargs="+", choices=CLUSTERS, default=list(CLUSTERS))
     arguments = parser.parse_args()
-    tables = {"density": density(), "keys": key_streams(arguments.data), "twitter": twitter(arguments.clusters)}
+    tables = {
+        "fill": fill(),
+        "density": density(),
+        "keys": key_streams(arguments.data),
+        "twitter": twitter(arguments.clusters),
+    }
     for part in arguments.parts:
         for line in tables[part]:
             print(line, flush=True)

@@ -46,5 +46,5 @@ def read_plainly(query: Query[None, Any], central: BackendState, found: Found, s
         backend.record_lookup(query._names, 0, None, start_s)
         return (read[1],)
     lookup, tokens = Lookup(query, found, {}), {backend.generation_key: generation}
-    lookup.copies, lookup.central_found = LocalCopies(backend, {name: hold} if is_held else {}, tokens), answer
+    lookup.ahead = LocalCopies(backend, {name: hold} if is_held else {}, tokens), answer
     return lookup

@@ -20,10 +20,10 @@ from robinhood._stores.base import Found, fetch
 
 
 class Lookup:
-    # Once it has turned to the central cache: what makes the local copies, its first answer, and the entries
-    # that were found locally.
+    # For a lookup that has read the central cache already: what makes the local copies, and the answer.
+    ahead: tuple[LocalCopies, Found | None] | None = None
+    # Once it has turned to the central cache: what makes the local copies, and the entries that were found locally.
     copies: LocalCopies | None = None
-    central_found: Found | None = None
     _local_entries: Mapping[bytes, Entry] = {}
 
     def __init__(self, query: Query[Any, Any], found: Found | None, hits: dict[Any, Any]) -> None:
@@ -103,11 +103,11 @@ class Lookup:
     async def _turn_to(self, central: BackendState) -> None:
         """If the central cache does not answer, the lookup goes on locally."""
         local, query, names, due = self.backend, self.query, [*self.missing, *self.due], self.due.copy()
-        if self.copies is None:
-            self.copies = await LocalCopies.prepare(local, names, query._tags, self.found)
-            self.central_found = await fetch(central.partition, names + local.token_keys(names, query._tags))
-        copies, self.copies = self.copies, None
-        if (found := self.central_found) is None:
+        copies, found = self.ahead or (
+            await LocalCopies.prepare(local, names, query._tags, self.found),
+            await fetch(central.partition, names + local.token_keys(names, query._tags)),
+        )
+        if found is None:
             local.counters.errors += 1
             return
         self.query, self.backend, self.found = query._for(central), central, found
