@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from loadgen.scenario import Scenario, from_table
+from robinhood._config.names import CENTRAL
 from robinhood._config.schema import MIN_INTERVAL_S
 from robinhood._errors import InputError
 from robinhood._units import MB
@@ -71,6 +72,8 @@ class _Recording:
 
 def from_recording(path: Path, slo_s: float | None, seed: int) -> Subject:
     recording = _Recording(path)
+    if CENTRAL not in recording.keys and recording.lookups(CENTRAL):
+        raise InputError(f"{path}: was recorded with a central cache, but a plan takes every local miss for a load")
     header, notes = recording.header, list[str]()
     accesses = {name: _accesses(recording, name) for name in recording.keys}
     lookups = {name: count for name in {**recording.traffic, **accesses} if (count := recording.lookups(name))}

@@ -1,11 +1,8 @@
-"""The central cache for callers on an event loop. Its operations run in threads.
-
-When slow servers keep all threads busy, a lookup or a delete that has queued for `client.timeout` fails. Other writes
-follow a lookup, so the queue stays short.
-"""
+"""The central cache for callers on an event loop. Its operations run in threads."""
 
 import asyncio
 import contextlib
+import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from time import perf_counter
@@ -38,19 +35,20 @@ class LoopCentralPartition(CentralPartition):
         threads.shutdown(wait=False)
 
     async def answer_async(self, ticket: Sequence[bytes]) -> Found | None:
+        return await self._read(ticket, math.inf)
+
+    async def read_if_prompt(self, keys: Sequence[bytes]) -> Found | None:
+        return await self._read(keys, self._timeout_s)
+
+    async def _read(self, keys: Sequence[bytes], patience_s: float) -> Found | None:
         start_s = perf_counter()
-        found = await self._start(lambda: None if self._is_late(start_s) else self._servers.read(ticket))
+        found = await self._start(lambda: self._servers.read(keys) if perf_counter() - start_s < patience_s else None)
         self._note(start_s, found is None)
         return found
 
-    def _delete(self, keys: Sequence[bytes], asked_s: float) -> bool:
-        if not self._is_late(asked_s):
-            return super()._delete(keys, asked_s)
-        self.discard(keys)
-        return False
-
-    def _is_late(self, asked_s: float) -> bool:
-        return perf_counter() - asked_s > self._timeout_s
+    async def delete_after_all(self, keys: Sequence[bytes]) -> None:
+        """Another cancellation cannot stop it."""
+        await self.delete(keys)
 
     async def _finish(self, job: Callable[[], T]) -> T:
         """A write is waited for even by a caller that is cancelled, or it could land after that caller's next one."""

@@ -31,6 +31,10 @@ class CentralPartition:
     async def answer_async(self, ticket: Sequence[bytes]) -> Found | None:
         return self.answer(ticket)
 
+    async def read_if_prompt(self, keys: Sequence[bytes]) -> Found | None:
+        """For a caller that can do without, rather than queue for long."""
+        return self.answer(keys)
+
     async def set(self, writes: Sequence[Write]) -> list[Outcome]:
         return await self._write(self._servers.set, writes) if writes else []
 
@@ -39,12 +43,17 @@ class CentralPartition:
 
     async def delete(self, keys: Sequence[bytes]) -> bool:
         start_s = perf_counter()
-        done: bool = await self._finish(lambda: self._delete(keys, start_s))
+        done: bool = await self._finish(lambda: run_sync(self._servers.delete(keys)))
         self._note(start_s, not done)
         return done
 
-    def _delete(self, keys: Sequence[bytes], asked_s: float) -> bool:
-        return run_sync(self._servers.delete(keys))
+    async def delete_after_all(self, keys: Sequence[bytes]) -> None:
+        """For a caller that was interrupted. Discarding would stop all use of the servers for a moment."""
+        try:
+            await self.delete(keys)
+        except BaseException:
+            self.discard(keys)
+            raise
 
     async def _write(self, write: Callable[[Sequence[Write]], Any], writes: Sequence[Write]) -> list[Outcome]:
         start_s = perf_counter()

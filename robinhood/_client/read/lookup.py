@@ -103,9 +103,10 @@ class Lookup:
     async def _turn_to(self, central: BackendState) -> None:
         """If the central cache does not answer, the lookup goes on locally."""
         local, query, names, due = self.backend, self.query, [*self.missing, *self.due], self.due.copy()
+        assert central.tier is not None
         copies, found = self.ahead or (
             await LocalCopies.prepare(local, names, query._tags, self.found),
-            await fetch(central.partition, names + local.token_keys(names, query._tags)),
+            await central.tier.partition(local.on_loop).read_if_prompt(names + local.token_keys(names, query._tags)),
         )
         if found is None:
             local.counters.errors += 1

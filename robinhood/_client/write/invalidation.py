@@ -61,10 +61,10 @@ class Invalidation:
             return
         partitions = [partition for partition in (self._central, *self._partitions.values()) if partition is not None]
         try:
-            # Discarding would take the central cache out of use for all callers, sessions and counters included.
-            if partitions and isinstance(partitions[0], CentralPartition) and kind is not GeneratorExit:
-                await partitions[0].delete(self._keys)
+            # A coroutine that is being closed cannot await.
+            if partitions and isinstance(central := partitions[0], CentralPartition) and kind is not GeneratorExit:
                 del partitions[0]
+                await central.delete_after_all(self._keys)
         finally:
             for partition in partitions:
                 partition.discard(self._keys)

@@ -48,6 +48,11 @@ class RedisBreaker(CentralBreaker):
             with self._lock:
                 self._repeats.update(keys)
 
+    def close(self) -> None:
+        with self._lock:
+            self._owed, self._repeats = self._owed | self._repeats, set()
+        super().close()
+
     def _due(self, paying: set[bytes], is_last: bool) -> set[bytes]:
         with self._lock:
             due = paying | self._repeats if is_last else paying

@@ -135,7 +135,9 @@ class CentralMemcached:
             record = data[:COMPARED_BYTES] + manifest + _CODED + ending
         for member in self._holders(write.key):
             self._placement.written_bytes[member.address] += len(record)
-        return replace(write, data=record, ttl_s=remaining_s(ending), expected=expected)
+        # Even a lease has to reach both holders if it has chunks, since those of the record before it are removed.
+        fenced = write.fenced or _manifest(record) is not None
+        return replace(write, data=record, ttl_s=remaining_s(ending), expected=expected, fenced=fenced)
 
     def _data(self, key: bytes, record: bytes) -> bytes:
         if not is_value(record):

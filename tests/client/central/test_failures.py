@@ -273,3 +273,19 @@ def test_lookups_that_queue_for_too_long_go_without_the_central_cache(central, m
         cable.hold = lambda data: b"MGET" in data and time.sleep(0.05)
         cache = AsyncCache(memory="8MB", central={"redis": f"redis://{cable.address}"})
         assert asyncio.run(run(cache)) == (True, True)
+
+
+@on("redis")
+def test_a_burst_of_increments_on_asyncio_waits_its_turn(central, monkeypatch):
+    monkeypatch.setattr("robinhood._client.central.on_loop.MAX_THREADS", 1)
+
+    async def run(cache):
+        await cache.backend("a").set_many(dict.fromkeys(range(40), 0))
+        cable.hold = lambda data: b"MGET" in data and time.sleep(0.06)
+        sums = await asyncio.gather(*map(cache.backend("a").incr, range(40)))
+        await cache.close()
+        return sums
+
+    with closing(Cable(central.server)) as cable:
+        cache = AsyncCache(memory="8MB", central={"redis": f"redis://{cable.address}"}, client={"timeout": "2s"})
+        assert asyncio.run(run(cache)) == [1] * 40

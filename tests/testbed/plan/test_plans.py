@@ -102,6 +102,13 @@ def test_a_plan_for_a_pool_names_an_app_and_opens(scenario_file, pool_dir):
     assert MB < plan.memory_bytes == plan.frontiers[plan.policy].least_memory_bytes
 
 
+def test_a_recording_with_a_central_cache_is_refused(tmp_path):
+    header = Header(app="shop", start_unix_us=0, key_rate=1.0, timeline_rate=0.0)
+    batch = Batch(unix_us=5_000_000, traffic={"central": Traffic(hits=1)}, accesses=[Access("a", 1, 100, True, 0)])
+    (tmp_path / "r.jsonl").write_bytes(encode_line(header) + encode_line(batch))
+    assert "recorded with a central cache" in robinhood("plan", tmp_path / "r.jsonl", cwd=tmp_path).stderr
+
+
 def test_a_scenario_with_a_central_cache_is_refused(tmp_path):
     (tmp_path / "fleet.toml").write_text(SCENARIO + '[central]\nmemory = "64MB"\n')
     with pytest.raises(RobinHoodError, match=r"does not support \[central\]"):
