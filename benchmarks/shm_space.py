@@ -76,9 +76,10 @@ def density() -> Iterator[str]:
 
 
 def fill() -> Iterator[str]:
-    """A process's own memory is counted from its first use of the cache."""
+    """A process's own memory is counted from its first use of the cache, and once, since later pools reuse it."""
     yield "| Pool | Value size | Share that values fill | Files, over the budget | The process grew by |"
     yield "|---|--:|--:|--:|--:|"
+    grown = None
     for size_mb, value_bytes in ((64, 1000), (64, 4000), (64, 8000), (1, 1000), (1, 4000)):
         with pool(size_mb * MB) as cache:
             backend, keys = cache.backend("a"), range(3 * size_mb * MB // value_bytes)
@@ -91,8 +92,8 @@ def fill() -> Iterator[str]:
             )
             files = Path(layout.runtime_dir(cache._core.config)).iterdir()
             over_kb = (sum(file.stat().st_size for file in files) - size_mb * MB) / KB
-            grown_mb = (_private_bytes() - before_bytes) / MB
-            yield f"| {size_mb} MB | {value_bytes:,} B | {share:.0%} | {over_kb:.0f} KB | {grown_mb:.1f} MB |"
+            grown = "" if grown is not None else f"{(_private_bytes() - before_bytes) / MB:.1f} MB"
+            yield f"| {size_mb} MB | {value_bytes:,} B | {share:.0%} | {over_kb:.0f} KB | {grown} |"
 
 
 def _private_bytes() -> int:

@@ -2,9 +2,8 @@
 
 import asyncio
 import contextlib
-import math
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from time import perf_counter
 from typing import TypeVar
 
@@ -35,14 +34,21 @@ class LoopCentralPartition(CentralPartition):
         threads.shutdown(wait=False)
 
     async def answer_async(self, ticket: Sequence[bytes]) -> Found | None:
-        return await self._read(ticket, math.inf)
+        start_s = perf_counter()
+        found = await asyncio.wrap_future(self._start(lambda: self._servers.read(ticket)))
+        self._note(start_s, found is None)
+        return found
 
     async def read_if_prompt(self, keys: Sequence[bytes]) -> Found | None:
-        return await self._read(keys, self._timeout_s)
-
-    async def _read(self, keys: Sequence[bytes], patience_s: float) -> Found | None:
-        start_s = perf_counter()
-        found = await self._start(lambda: self._servers.read(keys) if perf_counter() - start_s < patience_s else None)
+        start_s, answer = perf_counter(), asyncio.wrap_future(job := self._start(lambda: self._servers.read(keys)))
+        # Only a job that has yet to start can be cancelled.
+        timer = asyncio.get_running_loop().call_later(self._timeout_s, job.cancel)
+        try:
+            await asyncio.wait([answer])
+        finally:
+            timer.cancel()
+            job.cancel()
+        found = None if answer.cancelled() else answer.result()
         self._note(start_s, found is None)
         return found
 
@@ -52,7 +58,7 @@ class LoopCentralPartition(CentralPartition):
 
     async def _finish(self, job: Callable[[], T]) -> T:
         """A write is waited for even by a caller that is cancelled, or it could land after that caller's next one."""
-        future = self._start(job)
+        future = asyncio.wrap_future(self._start(job))
         try:
             return await asyncio.shield(future)
         except asyncio.CancelledError:
@@ -61,12 +67,11 @@ class LoopCentralPartition(CentralPartition):
                     await asyncio.wait([future])
             raise
 
-    def _start(self, job: Callable[[], T]) -> "asyncio.Future[T]":
-        loop = asyncio.get_running_loop()
+    def _start(self, job: Callable[[], T]) -> Future[T]:
         try:
-            return loop.run_in_executor(self._threads, job)
+            return self._threads.submit(job)
         except RuntimeError as error:
             raise_if_interruption(error)
         # The interpreter is shutting down.
-        (future := loop.create_future()).set_result(job())
+        (future := Future[T]()).set_result(job())
         return future

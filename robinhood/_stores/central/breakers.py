@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterable
 
+from robinhood._interruptions import raise_if_interruption
 from robinhood._stores import breaker
 from robinhood._stores.breaker import Breaker
 
@@ -50,8 +51,12 @@ class RedisBreaker(CentralBreaker):
 
     def close(self) -> None:
         with self._lock:
-            self._owed, self._repeats = self._owed | self._repeats, set()
+            repeats, self._repeats = self._repeats, set()
         super().close()
+        try:
+            self._pay(repeats, [])
+        except OSError as error:
+            raise_if_interruption(error)
 
     def _due(self, paying: set[bytes], is_last: bool) -> set[bytes]:
         with self._lock:

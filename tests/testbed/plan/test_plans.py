@@ -21,6 +21,7 @@ from robinhood._wire.reports import Access, QuerySpan, Timeline, Traffic
 from testbed.plan import sources
 from testbed.plan.configuration import configuration
 from testbed.plan.planner import make_plan
+from testbed.plan.recorded import from_recording
 from testbed.plan.report import verdict
 from testbed.plan.shapes import Call, Shapes
 from testbed.plan.sources import load_subject
@@ -106,7 +107,8 @@ def test_a_recording_with_a_central_cache_is_refused(tmp_path):
     header = Header(app="shop", start_unix_us=0, key_rate=1.0, timeline_rate=0.0)
     batch = Batch(unix_us=5_000_000, traffic={"central": Traffic(hits=1)}, accesses=[Access("a", 1, 100, True, 0)])
     (tmp_path / "r.jsonl").write_bytes(encode_line(header) + encode_line(batch))
-    assert "recorded with a central cache" in robinhood("plan", tmp_path / "r.jsonl", cwd=tmp_path).stderr
+    with pytest.raises(RobinHoodError, match="recorded with a central cache"):
+        from_recording(tmp_path / "r.jsonl", None, 1)
 
 
 def test_a_scenario_with_a_central_cache_is_refused(tmp_path):
