@@ -105,8 +105,9 @@ def test_a_plan_for_a_pool_names_an_app_and_opens(scenario_file, pool_dir):
 
 def test_a_recording_with_a_central_cache_is_refused(tmp_path):
     header = Header(app="shop", start_unix_us=0, key_rate=1.0, timeline_rate=0.0)
-    batch = Batch(unix_us=5_000_000, traffic={"central": Traffic(hits=1)}, accesses=[Access("a", 1, 100, True, 0)])
-    (tmp_path / "r.jsonl").write_bytes(encode_line(header) + encode_line(batch))
+    traffic, accesses = {"central": Traffic(hits=1)}, [Access("a", 1, 100, True, 1)]
+    batches = [Batch(unix_us=at_s * 10**6, traffic=traffic, accesses=accesses) for at_s in (1, 5)]
+    (tmp_path / "r.jsonl").write_bytes(b"".join(map(encode_line, [header, *batches])))
     with pytest.raises(RobinHoodError, match="recorded with a central cache"):
         from_recording(tmp_path / "r.jsonl", None, 1)
 
