@@ -53,7 +53,7 @@ def overhead() -> Iterator[str]:
     hooked_execute = dialect.do_execute
     client = httpx.Client(transport=httpx.MockTransport(lambda _: httpx.Response(200)))
     request = client.build_request("GET", "http://ads.internal/1")
-    numbers = itertools.count()
+    numbers, aliases = itertools.count(), itertools.product("abcdefghij", repeat=6)
     with cache.request():
         hooks = list(connection.execute_wrappers)
 
@@ -61,9 +61,13 @@ def overhead() -> Iterator[str]:
         connection.execute_wrappers = hooks if hooked else []
         return lambda: cursor.execute(statement)
 
-    def new_text_call(hooked: bool) -> Callable[[], object]:
+    def new_values_call(hooked: bool) -> Callable[[], object]:
         connection.execute_wrappers = hooks if hooked else []
         return lambda: cursor.execute(f"{statement} OR rootpage = {next(numbers)}")
+
+    def new_form_call(hooked: bool) -> Callable[[], object]:
+        connection.execute_wrappers = hooks if hooked else []
+        return lambda: cursor.execute(statement.replace(" FROM", f" AS c_{''.join(next(aliases))} FROM"))
 
     def alchemy_call(hooked: bool) -> Callable[[], object]:
         dialect.do_execute = hooked_execute if hooked else partial(plain_execute, dialect)
@@ -79,7 +83,8 @@ def overhead() -> Iterator[str]:
 
     yield "| Library | A call alone | Added | Ratio |\n|---|--:|--:|--:|"
     calls = {"Django's ORM": django_call, "SQLAlchemy": alchemy_call, "httpx": httpx_call}
-    for name, make in (calls | {"Django's ORM, with new SQL text each time": new_text_call}).items():
+    calls |= {"Django, new values in the SQL text": new_values_call, "Django, a statement's first use": new_form_call}
+    for name, make in calls.items():
         turns = [(seconds(make(False)), seconds(make(True))) for _ in range(300)]
         alone_s, added_s = statistics.median(a for a, _ in turns), statistics.median(b - a for a, b in turns)
         yield f"| {name} | {alone_s * 1e6:.1f} µs | {added_s * 1e6:.1f} µs | {1 + added_s / alone_s:.2f} |"

@@ -22,6 +22,7 @@ _starts_query = re.compile(r"\s*(?:SELECT|WITH)\b", re.I).match
 _values = re.compile(r"'|VALUES\b")
 # Shards and temporary tables would be without number.
 _numbers = re.compile(r"\d{2,}")
+_ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
 
 # By the statements' hashes, so that their values are not kept.
 _remembered: dict[int, str | None] = {}
@@ -31,11 +32,19 @@ def table_of(statement: object) -> str | None:
     """The first table, and after a `+` the last other one: a join or a subquery costs more than its first table."""
     if not isinstance(statement, str):
         return None
-    key = hash(statement := statement[:_MAX_CHARS])
-    if (found := _remembered.get(key, "")) == "":
+    statement = statement[:_MAX_CHARS]
+    before_values = statement[: statement.find("'") + 1]
+    return (before_values and _recall(before_values)) or _recall(statement)
+
+
+def _recall(statement: str) -> str | None:
+    """Statements that differ only in their digits are parsed once, unless a table's name keeps a digit."""
+    shape = hash(statement.encode(errors="surrogatepass").translate(_ZEROS))
+    if (found := _remembered.get(shape, "")) == "" and (found := _remembered.get(~hash(statement), "")) == "":
         if len(_remembered) >= _MAX_REMEMBERED:
             _remembered.clear()
         tables = list(dict.fromkeys(_tables(statement))) if _has_tables(statement) else []
+        key = ~hash(statement) if any(map(str.isdigit, "".join(tables))) else shape
         found = _remembered[key] = "+".join(tables[:1] + tables[1:][-1:]) or None
     return found
 

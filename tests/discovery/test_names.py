@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from robinhood._config.names import parse_name
-from robinhood._discovery import names
+from robinhood._discovery import names, sql
 from robinhood._discovery.sql import table_of
 
 
@@ -53,6 +53,24 @@ def test_a_value_never_becomes_a_name(parts):
     standard, mysql = value.replace("'", "''"), value.replace("\\", "\\\\").replace("'", "\\'")
     for literal in (standard, mysql):
         assert table_of(f"SELECT '{literal}', '{literal}' FROM things") in ("things", None)
+
+
+PARTS = [" FROM ", " JOIN ", "t", "0", "1", "27", "'", '"', "--", "/*", "*/", "\n", "(SELECT ", ")", " VALUES", "\udc80"]
+
+
+@given(st.lists(st.lists(st.sampled_from(PARTS), max_size=12), max_size=10))
+def test_what_is_remembered_of_one_statement_does_not_misname_another(statements):
+    for parts in statements:
+        for text in ("SELECT * FROM t" + "".join(parts), "SELECT " + "".join(parts) + " FROM u"):
+            for statement in (text, text.replace("1", "0"), text.replace("0", "1")):
+                tables = list(dict.fromkeys(sql._tables(statement)))
+                assert table_of(statement) == ("+".join(tables[:1] + tables[1:][-1:]) or None)
+
+
+def test_statements_that_differ_in_their_values_are_parsed_once(monkeypatch):
+    monkeypatch.setattr(sql, "_remembered", {})
+    found = {table_of(f"SELECT * FROM a WHERE id = {n} AND name = '{chr(n)}'") for n in range(100, 999)}
+    assert (found, len(sql._remembered)) == ({"a"}, 1)
 
 
 def test_the_number_of_names_is_bounded_for_each_kind():
