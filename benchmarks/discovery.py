@@ -45,7 +45,7 @@ def overhead() -> Iterator[str]:
     django.setup()
     from django.db import connection
 
-    statement = "SELECT " + ", ".join(['"sqlite_master"."name"'] * 20) + " FROM sqlite_master WHERE name = 'x'"
+    statement = "SELECT " + ", ".join(['"sqlite_master"."name"'] * 20) + " FROM sqlite_master WHERE rootpage = 0"
     plain_execute, plain_send = sqlalchemy.engine.default.DefaultDialect.do_execute, httpx.Client.send
     cache, cursor = Cache(memory="8MB", discover=True), connection.cursor()
     plain_engine = sqlalchemy.create_engine("sqlite://").connect()

@@ -32,20 +32,24 @@ def table_of(statement: object) -> str | None:
     """The first table, and after a `+` the last other one: a join or a subquery costs more than its first table."""
     if not isinstance(statement, str):
         return None
-    statement = statement[:_MAX_CHARS]
-    before_values = statement[: statement.find("'") + 1]
-    return (before_values and _recall(before_values)) or _recall(statement)
-
-
-def _recall(statement: str) -> str | None:
-    """Statements that differ only in their digits are parsed once, unless a table's name keeps a digit."""
-    shape = hash(statement.encode(errors="surrogatepass").translate(_ZEROS))
-    if (found := _remembered.get(shape, "")) == "" and (found := _remembered.get(~hash(statement), "")) == "":
+    # The complement keeps a statement apart from the shape that has the same text.
+    key = ~hash(statement := statement[:_MAX_CHARS])
+    if (found := _remembered.get(key, "")) == "":
         if len(_remembered) >= _MAX_REMEMBERED:
             _remembered.clear()
+        before_values = statement[: statement.find("'") + 1]
+        found = _remembered[key] = (before_values and _by_shape(before_values)) or _by_shape(statement)
+    return found
+
+
+def _by_shape(statement: str) -> str | None:
+    """Statements that differ only in their digits are parsed once, unless a table's name keeps a digit."""
+    shape = hash(statement.encode(errors="surrogatepass").translate(_ZEROS))
+    if (found := _remembered.get(shape, "")) == "":
         tables = list(dict.fromkeys(_tables(statement))) if _has_tables(statement) else []
-        key = ~hash(statement) if any(map(str.isdigit, "".join(tables))) else shape
-        found = _remembered[key] = "+".join(tables[:1] + tables[1:][-1:]) or None
+        found = "+".join(tables[:1] + tables[1:][-1:]) or None
+        if not any(map(str.isdigit, "".join(tables))):
+            _remembered[shape] = found
     return found
 
 

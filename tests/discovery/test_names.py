@@ -55,7 +55,24 @@ def test_a_value_never_becomes_a_name(parts):
         assert table_of(f"SELECT '{literal}', '{literal}' FROM things") in ("things", None)
 
 
-PARTS = [" FROM ", " JOIN ", "t", "0", "1", "27", "'", '"', "--", "/*", "*/", "\n", "(SELECT ", ")", " VALUES", "\udc80"]
+PARTS = [
+    " FROM ",
+    " JOIN ",
+    "t",
+    "0",
+    "1",
+    "27",
+    "'",
+    '"',
+    "--",
+    "/*",
+    "*/",
+    "\n",
+    "(SELECT ",
+    ")",
+    " VALUES",
+    "\udc80",
+]
 
 
 @given(st.lists(st.lists(st.sampled_from(PARTS), max_size=12), max_size=10))
@@ -68,9 +85,11 @@ def test_what_is_remembered_of_one_statement_does_not_misname_another(statements
 
 
 def test_statements_that_differ_in_their_values_are_parsed_once(monkeypatch):
+    parsed, parse = [], sql._tables
     monkeypatch.setattr(sql, "_remembered", {})
+    monkeypatch.setattr(sql, "_tables", lambda statement: parsed.append(statement) or parse(statement))
     found = {table_of(f"SELECT * FROM a WHERE id = {n} AND name = '{chr(n)}'") for n in range(100, 999)}
-    assert (found, len(sql._remembered)) == ({"a"}, 1)
+    assert (found, len(parsed)) == ({"a"}, 1)
 
 
 def test_the_number_of_names_is_bounded_for_each_kind():
