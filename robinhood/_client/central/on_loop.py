@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from time import perf_counter
@@ -68,10 +69,19 @@ class LoopCentralPartition(CentralPartition):
             raise
 
     def _start(self, job: Callable[[], T]) -> Future[T]:
+        future, turn = Future[T](), threading.Lock()
+
+        def run_once() -> None:
+            if turn.acquire(blocking=False) and future.set_running_or_notify_cancel():
+                try:
+                    future.set_result(job())
+                except BaseException as error:
+                    future.set_exception(error)
+
         try:
-            return self._threads.submit(job)
+            self._threads.submit(run_once)
         except RuntimeError as error:
             raise_if_interruption(error)
-        # The interpreter is shutting down.
-        (future := Future[T]()).set_result(job())
+            # No thread can be started. The job may have been queued all the same, and must not run again later.
+            run_once()
         return future

@@ -57,6 +57,8 @@ class RedisBreaker(CentralBreaker):
             self._pay(repeats, [])
         except OSError as error:
             raise_if_interruption(error)
+            with self._lock:
+                self._repeats |= repeats
 
     def _due(self, paying: set[bytes], is_last: bool) -> set[bytes]:
         with self._lock:

@@ -199,8 +199,8 @@ def _settle(key: bytes, first: Member, second: Member) -> bytes | None:
         if claim is None or not _is_claim(claim):
             break
         settled = _marked(claim, is_claim=False)
-        if record != settled and not _is_vacant(record):
-            settled = _tombstone() if is_value(record) or record is None else record
+        if record and record != settled and not _is_vacant(record):
+            settled = _tombstone() if is_value(record) else record
         write = Write(key, settled, remaining_s(settled), record)
         if (outcome := Outcome.STORED if record == settled else _swap(first, [write])[key]) is Outcome.FAILED:
             return record

@@ -108,7 +108,7 @@ class Member:
     def __init__(
         self, address: str, timeout_s: float, stamp_key: bytes, generation_keys: Collection[bytes], on_paid: OnPaid
     ) -> None:
-        self.address, self._stamp_key, self._stamp = address, PREFIX + stamp_key, b""
+        self.address, self._stamp_key = address, PREFIX + stamp_key
         self._under_stamp_key: bytes | None = None
 
         def paid(keys: list[bytes]) -> None:
@@ -123,8 +123,8 @@ class Member:
         return [*(PREFIX + key for key in keys), self._stamp_key]
 
     def unstamp(self, found: Found) -> Found:
-        stamp = self._under_stamp_key = found.pop(self._stamp_key, None)
-        stamp = self._stamp = stamp if stamp and len(stamp) == STAMP_BYTES else b""
+        mark = self._under_stamp_key = found.pop(self._stamp_key, None)
+        stamp = _as_stamp(mark)
         return {key[len(PREFIX) :]: _shown(data, stamp) for key, data in found.items()}
 
     def read(self, keys: Sequence[bytes]) -> Found | None:
@@ -133,12 +133,10 @@ class Member:
 
     async def swap(self, writes: Sequence[Write]) -> list[Outcome]:
         """After a lookup, which has told the stamp."""
-        if not self._stamp:
-            mark = self._under_stamp_key
-            if mark is None or len(mark) != STAMP_BYTES:
-                await self.raw.swap([Write(self._stamp_key, os.urandom(STAMP_BYTES), math.inf, mark)])
+        if not _as_stamp(mark := self._under_stamp_key):
+            await self.raw.swap([Write(self._stamp_key, os.urandom(STAMP_BYTES), math.inf, mark)])
             self.read([])
-        if not (stamp := self._stamp):
+        if not (stamp := _as_stamp(self._under_stamp_key)):
             self.discard([write.key for write in writes if write.expected is not None])
             return [Outcome.FAILED] * len(writes)
         stamped = [
@@ -159,6 +157,10 @@ class Member:
 
 def vacancy() -> bytes:
     return VACANT + placeholder()
+
+
+def _as_stamp(mark: bytes | None) -> bytes:
+    return mark if mark and len(mark) == STAMP_BYTES else b""
 
 
 def _shown(data: bytes, stamp: bytes) -> bytes:

@@ -69,9 +69,11 @@ def caught_up():
     """Waits until `receiver` has had all that `sender` has announced. Notices arrive in order."""
 
     def wait(sender, receiver):
-        key = uuid.uuid4().hex
-        receiver.backend("b").get(key, lambda _: 1)
-        sender.backend("b").delete(key)
-        return eventually(lambda: receiver.backend("b").get(key) is None)
+        # A batch's partitions are visited in any order, so only a second mark shows that the first one's batch is done.
+        for key in (uuid.uuid4().hex, uuid.uuid4().hex):
+            receiver.backend("b").get(key, lambda _: 1)
+            sender.backend("b").delete(key)
+            eventually(lambda key=key: receiver.backend("b").get(key) is None)
+        return True
 
     return wait

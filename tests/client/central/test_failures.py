@@ -3,11 +3,12 @@
 import asyncio
 import os
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import pytest
 
-from robinhood import AsyncCache
+from robinhood import AsyncCache, Cache
 from robinhood._stores import breaker
 from robinhood._stores.central.breakers import GRACE_S
 from tests.support import servers
@@ -120,7 +121,7 @@ def test_a_failover_to_a_replica_that_missed_a_delete_brings_nothing_back(app_se
     (primary,), replica = central.primaries(), central.replica()
     writer = app_server(client={"timeout": "20s"})
     assert writer.backend("state").set("session", "logged in")
-    eventually(lambda: [key for key in command(replica, "KEYS", "*ssession") if command(replica, "TTL", key) == -1])
+    eventually(lambda: [key for key in command(replica, "KEYS", "*ssession") if command(replica, "TTL", key) > 3600])
     command(primary, "ACL", "SETUSER", "default", "-psync", "-sync")
     command(primary, "CLIENT", "KILL", "TYPE", "replica")
     assert writer.backend("state").delete("session")
@@ -179,7 +180,8 @@ def test_a_full_redis_gives_no_old_value_and_values_are_still_cached(app_server,
     for version in range(2):
         here.backend("a").set_many({key: (version, os.urandom(5000)) for key in range(400)}, tags="t")
         caught_up(here, there)
-        assert {value[0] for value in there.backend("a").get_many(range(400)).values()} <= {version}
+        # A full Redis may not have kept the mark that `caught_up` waits for.
+        eventually(lambda at=version: {value[0] for value in there.backend("a").get_many(range(400)).values()} <= {at})
     there.backend("b").get("k", Loader())
     assert eventually(lambda: there.backend("b").get("k", Loader("again")) == there.backend("b").get("k"))
 
@@ -223,7 +225,8 @@ def test_a_forked_child_has_connections_and_threads_of_its_own(app_server):
 
 
 @on("redis")
-def test_connections_that_were_closed_during_a_load_are_no_outage(app_server, central):
+def test_connections_that_were_closed_during_a_load_are_no_outage(app_server, central, monkeypatch):
+    monkeypatch.setattr("robinhood._client.central.tier.CHECK_S", 600)
     cache = app_server()
     cache.backend("a").get("k", lambda _: command(central.server, "CLIENT", "KILL", "TYPE", "normal") and "value")
     assert (app_server().backend("a").get("k"), cache.stats()["central"].errors) == ("value", 0)
@@ -274,6 +277,27 @@ def test_lookups_that_queue_for_too_long_go_without_the_central_cache(central, m
         cable.hold = lambda data: b"MGET" in data and time.sleep(0.05)
         cache = AsyncCache(memory="8MB", central={"redis": f"redis://{cable.address}"})
         assert asyncio.run(run(cache)) == (True, True)
+
+
+@on("redis")
+def test_a_write_that_finds_no_thread_is_not_made_again_later(central, monkeypatch):
+    def no_thread(_):
+        raise RuntimeError("can't start new thread")
+
+    async def run(cache, other):
+        await cache.backend("state").get("warm")
+        cache._core.partitions.central.partition(on_loop=True).close()
+        with monkeypatch.context() as patch:
+            patch.setattr(ThreadPoolExecutor, "_adjust_thread_count", no_thread)
+            await cache.backend("state").set("session", "logged in")
+        other.backend("state").delete("session")
+        found = [await cache.backend("state").get("session") for _ in range(20)]
+        await cache.close()
+        return set(found)
+
+    settings = {"memory": "8MB", "backends": {"state": {"local": False}}, "client": {"timeout": "20s"}}
+    with Cache(**settings, **central.settings) as other:
+        assert asyncio.run(run(AsyncCache(**settings, **central.settings), other)) == {None}
 
 
 @on("redis")
