@@ -1,0 +1,1 @@
+"""A survey of generated services, simulated under each policy."""
