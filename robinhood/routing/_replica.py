@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from robinhood.routing._health import Health
+from robinhood.routing._lag import Lag
 from robinhood.routing._messages import ReplicaTally
 
 # Until a replica has been measured, a call to it is overdue after this long.
@@ -37,11 +38,12 @@ class ReplicaStats:
 
 
 class Record:
-    __slots__ = ("cost_s", "full", "health", "probe_out_until_s", "replica", "stats", "tally")
+    __slots__ = ("cost_s", "full", "health", "lag", "probe_out_until_s", "replica", "stats", "tally")
 
     def __init__(self, replica: Replica, ramp_s: float) -> None:
         self.replica = replica
         self.health = Health(ramp_s, _DEFAULT_PATIENCE_S)
+        self.lag = Lag()
         self.tally = ReplicaTally(replica.name, replica.site)
         self.stats = ReplicaStats()
         # What a call should take, by this router's own measurements.

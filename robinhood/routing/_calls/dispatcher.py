@@ -1,7 +1,7 @@
 """One router's calls to one component: where each goes, and what came of it. Thread-safe, with no I/O and no clock.
 
-A call goes where the split says, unless that replica has just failed, is stalled or is being ramped up. Once a window
-the measurements are summed up, kept for the coordinator, and planned on here too, in case no plan comes back.
+A call goes where the split says, unless that replica has just failed, is stalled, lags or is being ramped up. Once a
+window the measurements are summed up, kept for the coordinator, and planned on here too, in case no plan comes back.
 """
 
 import dataclasses
@@ -26,6 +26,8 @@ FAILURE_PENALTY_S = 1.0
 
 # A call is overdue when it has taken this much longer than it should, here or at the best other replica.
 _PATIENCE, _PATIENCE_S = 2.0, 0.02
+# A call is slow past the usual time here or at the best other replica, whichever is more, and this share of the less.
+_SLOW_MARGIN = 0.5
 # With no probe to try a failed replica with for this long, an ordinary call takes the risk, after a longer wait.
 _NO_READS_S, _CAUTION = 30.0, 4
 # A read that has nowhere else to go may try a replica that is down after this share of the usual wait.
@@ -75,8 +77,10 @@ class Dispatcher:
             elif read_only and may_probe and (probed := self._prober.choose(self._records, now_s, diverted=True)):
                 record = probed
                 record.stats.probes += 1
+                record.lag.pending.append(now_s)
             else:
                 record = self._follow_split(now_s)
+                record.lag.pending.append(now_s)
             record.stats.calls += 1
             return _send(record, now_s)
 
@@ -87,6 +91,7 @@ class Dispatcher:
             if record is None:
                 return None
             record.stats.probes += 1
+            record.lag.pending.append(now_s)
             return _send(record, now_s)
 
     def retry(self, now_s: float, tried: Collection[Record]) -> Record | None:
@@ -127,10 +132,12 @@ class Dispatcher:
                 self._waited_s += delay_s
             if failed:
                 record.health.fail(start_s, now_s)
+                record.lag.forget(start_s)
                 record.stats.failures += 1
                 delay_s += FAILURE_PENALTY_S
             else:
                 record.health.succeed(start_s, now_s)
+                record.lag.answer(start_s, now_s)
                 if waited and self._hedger is not None:
                     self._hedger.delays_s.append(delay_s)
             record.probe_out_until_s = -math.inf
@@ -143,6 +150,7 @@ class Dispatcher:
         """End an attempt that is neither an answer nor a failure, and so measures nothing."""
         with self._lock:
             record.health.withdraw(start_s, now_s, cancelled)
+            record.lag.forget(start_s)
             record.probe_out_until_s = -math.inf
 
     def measurements(self, now_s: float) -> list[Measurement]:
@@ -182,11 +190,17 @@ class Dispatcher:
                 return self._next_best(others, now_s)
             # With every replica avoided, one that has failed once is a better bet than one that is down.
             return next((record for record in (planned, *self._records) if not record.health.down), planned)
-        if health.stalled(now_s) and (others := [record for record in self._records if _has_room(record, now_s)]):
-            record = self._next_best(others, now_s)
-            record.tally.spilled += 1
-            return record
-        return planned
+        if health.stalled(now_s):
+            others = self._records
+        elif planned.lag.lags(now_s):
+            others = [each for each in self._records if each.cost_s <= planned.lag.slow_s and not each.lag.lags(now_s)]
+        else:
+            return planned
+        if not (others := [record for record in others if _has_room(record, now_s)]):
+            return planned
+        record = self._next_best(others, now_s)
+        record.tally.spilled += 1
+        return record
 
     def _next_best(self, records: list[Record], now_s: float) -> Record:
         """A draw that favours the quick, not simply the quickest, or every router would rush to the same replica."""
@@ -244,6 +258,7 @@ class Dispatcher:
                 elsewhere_s = min((other.cost_s for other in self._records if other is not record), default=0.0)
                 record.health.patience_s = _PATIENCE * max(record.cost_s, elsewhere_s) + _PATIENCE_S
                 record.health.late_s = _PATIENCE * record.cost_s + _PATIENCE_S
+                record.lag.slow_s = max(record.cost_s, elsewhere_s) + _SLOW_MARGIN * min(record.cost_s, elsewhere_s)
 
 
 def _send(record: Record, now_s: float) -> Record:

@@ -17,6 +17,8 @@ _PATIENCE = 2
 # With nowhere else to go the load cannot be cut, and a delay that has lasted this many windows is the new base.
 _MAX_HIGH_WINDOWS = 40
 _IDLE_SHARE, _SAME_LOAD, _FAR_FROM_KNEE = 0.75, 1.1, 1.5
+# Routers spare a replica that lags. A slow one that got under this share of its usual calls has not shown its knee.
+_SPARED_SHARE = 0.25
 
 # A strained replica gets the share of the knee that would drain its queue in `_DRAIN_S`; and less for each window in
 # which its throughput has come down that far and its delay has not.
@@ -91,6 +93,8 @@ class Capacity:
         self.per_s, self._calm_windows = max(floor_per_s, cut * self._knee_per_s), 0
         if strain.idle_windows >= _PATIENCE or strain.windows >= _MAX_HIGH_WINDOWS:
             self.base_s, self._base_windows, self.strain = newest_s, 0, None
+            if self._knee_per_s < _SPARED_SHARE * self._carried_per_s:
+                self._knee_per_s = self.per_s = math.inf
 
     def _within_means_per_s(self, strain: _Strain) -> float:
         """A throughput below which the replica, as it was, would have had no queue."""

@@ -15,6 +15,8 @@ from robinhood.routing._planning.replica_model import Path, ReplicaModel
 
 # See `solve`.
 _TOLERANCE = 0.6
+# What damping may leave of a share that has moved away.
+_ROUNDING = 1e-9
 
 
 class Dealer:
@@ -112,7 +114,8 @@ class Dealer:
             for hop, target in solution.targets.items()
             if hop in by_hop
         }
-        used = {(hop[1:], name) for hop, route in self.routes.items() for name, share in route.shares.items() if share}
+        routes = self.routes.items()
+        used = {(hop[1:], name) for hop, route in routes for name, share in route.shares.items() if share > _ROUNDING}
         for component, replicas in self._replicas.items():
             for name, replica in replicas.items():
                 for site, path in replica.paths.items():

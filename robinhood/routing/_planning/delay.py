@@ -65,6 +65,8 @@ class Delay:
         return True
 
     def forget(self) -> None:
+        if self.estimate_s is not None:
+            self._open = _Window()
         self.estimate_s = None
         self._windows.clear()
 

@@ -31,6 +31,51 @@ def test_a_burst_stays_but_calls_behind_overdue_ones_spill(dispatcher):
     assert pick(dispatcher, 0.3) == "west"
 
 
+def answer(dispatcher, after_s, took_s):
+    record = dispatcher.pick(NOW_S + after_s, False)
+    dispatcher.finish(record, NOW_S + after_s, NOW_S + after_s + took_s, failed=False)
+    return record.replica.name
+
+
+def test_three_slow_answers_move_calls_at_once_and_one_quick_one_brings_them_back(dispatcher):
+    assert [answer(dispatcher, step / 10, 0.09) for step in range(3)] == ["east"] * 3
+    assert {answer(dispatcher, 0.3 + step / 100, 0.03) for step in range(15)} == {"west"}
+    assert [answer(dispatcher, after_s, 0.005) for after_s in (0.491, 0.497, 0.498)] == ["east"] * 3
+
+
+def test_a_lagging_replica_is_tried_with_one_call_at_a_time(dispatcher):
+    for step in range(3):
+        answer(dispatcher, step / 10, 0.09)
+    assert [pick(dispatcher, 0.495) for _ in range(3)] == ["east", "west", "west"]
+
+
+def test_slow_answers_among_quick_ones_move_nothing(dispatcher):
+    assert {answer(dispatcher, step / 10, 0.005 if step % 3 == 0 else 0.09) for step in range(4)} == {"east"}
+
+
+def warmed(**component):
+    """The replica called `far` answers in 70 ms, and the others in 5."""
+    config = build(RoutingConfig, {"site": "east", "components": {"db": component}}, "test")
+    dispatcher = Dispatcher(config, "db", 0, random.Random(1))
+    for start_s in (step / 1000 for step in range(4900)):
+        for record in filter(None, [dispatcher.pick(start_s, True), dispatcher.probe(start_s)]):
+            dispatcher.finish(record, start_s, start_s + (0.07 if record.replica.name == "far" else 0.005), False)
+    return dispatcher
+
+
+def test_calls_do_not_leave_for_a_replica_that_is_slower_still():
+    near = {"address": "here", "site": "east"}
+    dispatcher = warmed(replicas={"one": near, "two": near, "far": "there"})
+    assert {answer(dispatcher, step / 50, 0.012) for step in range(40)} == {"one", "two"}
+
+
+def test_slow_writes_do_not_drive_reads_off_the_primary():
+    dispatcher = warmed(replicas={"east": "here", "west": "there"}, primary="east")
+    for step in range(5):
+        answer(dispatcher, step / 20, 0.04)
+    assert dispatcher.pick(NOW_S + 0.25, True).replica.name == "east"
+
+
 def test_nothing_spills_onto_a_replica_that_is_full(dispatcher):
     dispatcher.follow(Route({"east": 1}, full=frozenset(["west"])), NOW_S)
     assert {pick(dispatcher, after_s) for after_s in (0, 0, 0, 0.3)} == {"east"}

@@ -49,10 +49,18 @@ def test_only_the_slow_components_calls_move_and_they_come_back(central):
     service.run(25)
     recovered = service.run(4)
     assert max(service.shares(slow, "db", "A")) < 0.05
-    assert service.share(slow, "search", "A", "A") == service.share(calm, "search", "A", "A") == 1
+    assert min(service.share(span, "search", "A", "A") for span in (calm, slow)) > 0.995
     assert service.share(slow, "logic", "A", "A") > 0.95
     assert service.latency_s(slow, 90, "B") < 1.1 * service.latency_s(calm, 90, "B")
     assert service.share(recovered, "db", "A", "A") > 0.95
+
+
+@with_and_without_coordinator
+def test_a_replica_that_slows_all_at_once_hardly_shows_in_the_p99(central):
+    service = three_tiers(central=central)
+    calm = service.run(20)
+    service.servers["db"]["A"].service_s = 0.1
+    assert service.latency_s(service.run(24), 99) < 1.35 * service.latency_s(calm, 99)
 
 
 def test_chatty_logic_moves_to_the_healthy_database_so_that_requests_cross_the_link_once():
