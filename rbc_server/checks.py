@@ -12,6 +12,8 @@ from robinhood._rpc import protocol
 from robinhood._rpc import rbc_pb2 as pb
 from robinhood._wire.reports import REPORT_BYTES
 
+# Also keeps out NaN and infinity, which JSON cannot carry.
+_MAX_FIGURE = 1e15
 _MAX_TIMELINE_BYTES = 256 * 2**10
 
 
@@ -64,6 +66,13 @@ def check_status(status: pb.Status) -> None:
     check_names("policy", [status.policy])
     check_names("partition", (partition.name for partition in status.partitions))
     check_names("backend", backends)
+    _check_count("backends that serve stale", status.stale_if_slow, MAX_BACKENDS)
+    check_names("backend", (serving.backend for serving in status.stale_if_slow))
+    for serving in status.stale_if_slow:
+        if not all(
+            0 <= each <= _MAX_FIGURE for each in (serving.reload_share, serving.served_per_s, serving.past_ttl_s)
+        ):
+            raise MalformedError(f"stale_if_slow: expected figures from 0 to {_MAX_FIGURE:g}")
 
 
 def check_names(what: str, names: Iterable[str]) -> None:

@@ -25,6 +25,9 @@ _BACKEND_GAUGES: dict[str, tuple[str, Callable[[BackendRow], float | None]]] = {
     "hit_ratio": ("Hits over queries, in the last interval.", lambda b: b.hit_ratio),
     "load_p99_seconds": ("99th percentile of the latency of loads.", lambda b: b.load_p99_ms / 1000 or None),
     "memory_futile": ("The share of controllers that find that memory does not help it.", lambda b: b.futile_share),
+    "stale_if_slow": ("App servers that serve its expired entries because it is slow.", lambda b: b.stale_servers),
+    "stale_per_second": ("Expired entries that they serve.", lambda b: b.stale_per_s),
+    "stale_seconds": ("How far past their TTL those are on average.", lambda b: b.past_ttl_s or None),
 }
 _APP_COUNTERS: dict[str, tuple[str, Callable[[Application], float]]] = {
     "reports": ("Request reports received.", lambda app: app.reports_received),

@@ -27,6 +27,10 @@ class BackendRow(Struct):
     errors_per_s: float
     # Not a backend, but the central cache, whose lookups and round trips are reported like one's.
     is_central: bool
+    # The app servers on which its `stale_if_slow` is on, what they serve stale, and how far past its TTL on average.
+    stale_servers: int
+    stale_per_s: float
+    past_ttl_s: float
 
 
 class ServerRow(Struct):
@@ -78,9 +82,12 @@ def summarize(app: Application, now_s: float) -> Summary:
     partitions = [partition for sender in app.senders if sender.status for partition in sender.status.partitions]
     held = Counter(backend for partition in partitions for backend in partition.backends)
     futile = Counter(backend for partition in partitions if partition.futile for backend in partition.backends)
+    stale = [sender.status.stale_if_slow for sender in app.senders if sender.status and sender.status.stale_if_slow]
     rows = []
     for name in sorted({*shares, *counts.traffic, *held, *kept} - {""}):
         traffic = counts.traffic.get(name, Traffic())
+        servings = [each[name] for each in stale if name in each]
+        stale_per_s = sum(serving.served_per_s for serving in servings)
         rows.append(
             BackendRow(
                 name=name,
@@ -93,6 +100,9 @@ def summarize(app: Application, now_s: float) -> Summary:
                 errors_per_s=traffic.errors / app.terms.interval_s,
                 # Without a central cache the name is free for a backend, which then has a partition.
                 is_central=name == CENTRAL and name not in held,
+                stale_servers=len(servings),
+                stale_per_s=stale_per_s,
+                past_ttl_s=sum(s.served_per_s * s.past_ttl_s for s in servings) / (stale_per_s or 1),
             )
         )
     return Summary(

@@ -64,4 +64,5 @@ def _summary(status: Status, moved_bytes: int) -> RoundSummary:
         partitions.append(
             PartitionSummary(name, tuple(own), sizes.limit_bytes, sizes.used_bytes, sizes.target_bytes, is_futile)
         )
-    return RoundSummary(tuple(partitions), status.reason, moved_bytes)
+    stale = {name: backend.stale_if_slow for name, backend in status.backends.items() if backend.stale_if_slow}
+    return RoundSummary(tuple(partitions), status.reason, moved_bytes, stale)

@@ -57,6 +57,7 @@ export function notices({ summary, servers }) {
     slow && central?.rbc_share > 0.5
       ? [["The central cache", " blocks most of the slow requests. Check its load and the network to it."]]
       : [],
+    summary.backends.filter((backend) => backend.stale_servers).map(staleNotice),
     futile.map(({ name }) => [name, " blocks slow requests, but more memory does not help it. It needs capacity."]),
     summary.set_apart === null
       ? []
@@ -65,6 +66,11 @@ export function notices({ summary, servers }) {
       ? [["Observe mode", " is on: such controllers say what they would do, and resize nothing."]]
       : [],
   ].flat().map(([subject, rest]) => h("p", {}, h("strong", {}, subject), rest));
+}
+
+function staleNotice({ name, stale_servers: servers, stale_per_s: rate, past_ttl_s: past }) {
+  const served = rate ? `: ${number(rate)} a second, on average ${duration(past)} past their TTL` : "";
+  return [name, ` is slow, so its expired entries are served on ${plural(servers, "app server")}${served}.`];
 }
 
 let ranks = new Map();

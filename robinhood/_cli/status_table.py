@@ -41,6 +41,7 @@ def _notes(name: str, backend: BackendStatus) -> str:
         "no partition": backend.partition is None,
         f"in partition {backend.partition}": backend.partition not in (None, name),
         "memory does not help": backend.futile,
+        "serving stale": backend.stale_if_slow is not None,
         f"{backend.errors:,} cache errors": backend.errors > 0,
     }
     return "; ".join(note for note, applies in notes.items() if applies)
@@ -48,6 +49,12 @@ def _notes(name: str, backend: BackendStatus) -> str:
 
 def _summary(status: Status) -> list[str]:
     lines = [f"Partition {name}: {p.problem}" for name, p in status.partitions.items() if p.problem]
+    lines += [
+        f"{name} is slow, so its expired entries are served: {serving.served_per_s:,.1f} a second, on average "
+        f"{serving.past_ttl_s:,.1f} s past their TTL. {serving.reload_share:.1%} of those reads reload them."
+        for name, backend in status.backends.items()
+        if (serving := backend.stale_if_slow)
+    ]
     if status.window_requests:
         slo = "" if status.slo_ms is None else f" (SLO {status.slo_ms:g} ms)"
         where = "the fleet" if status.counts_from == "rbc-server" else "this app server"

@@ -36,6 +36,8 @@ class Freshness(Settings, frozen=True):
     stale_while_revalidate_s: Duration = field(default=0.0, name="stale_while_revalidate")
     # How long past its TTL an entry is served when its loader raises.
     stale_if_error_s: Duration = field(default=0.0, name="stale_if_error")
+    # How long past its TTL an entry is served while its backend is slow and blocks the slow requests.
+    stale_if_slow_s: Duration = field(default=0.0, name="stale_if_slow")
     # Whether hot keys are loaded again in the background just before they expire.
     refresh_ahead: bool = False
 

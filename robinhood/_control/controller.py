@@ -25,6 +25,7 @@ from robinhood._config import Config, layout
 from robinhood._config.names import DEFAULT_BACKEND, MAX_BACKENDS
 from robinhood._control.budget import Bounds
 from robinhood._control.local_counts import LocalCounts
+from robinhood._control.stale_serving import StaleServings
 from robinhood._wire.reports import REPORT_BYTES, Advice, Counts, Traffic, WorkerReport
 from robinhood._wire.round_summary import PartitionSummary, RoundSummary
 from robinhood._wire.status import BackendStatus, PartitionStatus, Status
@@ -89,6 +90,7 @@ class Controller:
         self._lock = threading.Lock()
         self._local_counts = LocalCounts(config.interval_s, config.band)
         self._shadows = ShadowQueues(config.budget_bytes) if self._policy.needs_shadow_hits else None
+        self._stale = StaleServings(config)
         self._homes = _homes(memory.allotments())
         self._outbox: list[WorkerReport] = []
         self._forwarded_s = self._forward_due_s = 0.0
@@ -150,6 +152,7 @@ class Controller:
         allotments = self._memory.allotments()
         is_pooled = self.config.store == "shm"
         steering = _with_homeless(counts, allotments) if self.config.discovers and not is_pooled else counts
+        self._decide_on_stale(counts, local)
         state = Round(
             partitions=[_partition(name, allotment, steering, local) for name, allotment in allotments.items()],
             interval_s=self.config.interval_s,
@@ -194,6 +197,9 @@ class Controller:
                     misses=total.misses,
                     errors=total.errors,
                     futile=partition in self._decision.futile and backend in shares,
+                    stale=total.stale,
+                    stale_s=total.stale_ms / 1000,
+                    stale_if_slow=self._stale.current.get(backend),
                 )
             return Status(
                 app=self.config.app,
@@ -243,6 +249,12 @@ class Controller:
             return fleet, "rbc-server", local
         return own, "local", local
 
+    def _decide_on_stale(self, counts: Counts, local: Mapping[str, Traffic]) -> None:
+        before = self._stale.current
+        self._stale.decide(counts, local)
+        for backend in sorted(before.keys() ^ self._stale.current.keys()):
+            self._log.info("stale_if_slow", backend=backend, on=backend not in before)
+
     def _advise(self, routing: bytes | None = None) -> None:
         with self._lock:
             counts, before = self._counts, self.advice
@@ -254,6 +266,7 @@ class Controller:
                 timeline_rate=self._recording_rates[1],
                 routing=before.routing if routing is None else routing,
                 clock_lead_s=_clock.lead(),
+                reload_shares={name: serving.reload_share for name, serving in self._stale.current.items()},
             )
         if advice != before:
             self.on_advice()
@@ -283,7 +296,7 @@ class Controller:
             status = self._with_target(name, allotment)
             sizes = (status.limit_bytes, status.used_bytes, status.target_bytes)
             partitions.append(PartitionSummary(name, allotment.backends, *sizes, name in decision.futile))
-        self._uplink.publish(RoundSummary(tuple(partitions), decision.reason, moved_bytes))
+        self._uplink.publish(RoundSummary(tuple(partitions), decision.reason, moved_bytes, self._stale.current))
 
 
 def _partition(name: str, allotment: Allotment, counts: Counts, local: Mapping[str, Traffic]) -> PartitionState:

@@ -138,8 +138,10 @@ class SocketLink:
             self._socket.close()
         self._dropped += self._unsent_requests
         self._socket, self._unsent, self._unsent_requests = None, b"", 0
-        if (self._advice.key_rate or self._advice.timeline_rate) and not self._abandoned:
-            self._take(frames.Advise(replace(self._advice, key_rate=0.0, timeline_rate=0.0)))
+        # With no controller to end them, sampling and stale serving end here.
+        alone = replace(self._advice, key_rate=0.0, timeline_rate=0.0, reload_shares={})
+        if alone != self._advice and not self._abandoned:
+            self._take(frames.Advise(alone))
 
     def _listen(self, deadline: float) -> None:
         """Pass advice on as it arrives, until the next report is due."""

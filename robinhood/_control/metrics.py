@@ -38,6 +38,12 @@ _OF_BACKEND: dict[str, tuple[str, Callable[[BackendStatus], float]]] = {
     "cache_hits_total": ("Keys found in the cache.", lambda b: b.hits),
     "cache_misses_total": ("Keys not found in the cache.", lambda b: b.misses),
     "cache_errors_total": ("Failures of the cache, which callers never saw.", lambda b: b.errors),
+    "cache_stale_total": ("Keys served past their TTL.", lambda b: b.stale),
+    "cache_stale_seconds_total": ("The sum of how far past their TTL they were.", lambda b: b.stale_s),
+    "stale_if_slow": (
+        "1 while expired entries are served because the backend is slow.",
+        lambda b: bool(b.stale_if_slow),
+    ),
 }
 
 

@@ -5,12 +5,15 @@ from array import array
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import zip_longest
 
+from msgspec.structs import asdict
+
 from robinhood._config import Config
 from robinhood._config.names import MAX_BACKENDS
 from robinhood._rpc import protocol
 from robinhood._rpc import rbc_pb2 as pb
 from robinhood._wire.reports import NOBODY, Counts, QuerySpan, Timeline, Traffic, WorkerReport, merge_traffic
 from robinhood._wire.round_summary import PartitionSummary, RoundSummary
+from robinhood._wire.status import StaleServing
 
 # The backend ids among the 16-bit quarters of a run of reports.
 _BACKEND_IDS = slice(1, None, 4)
@@ -71,6 +74,9 @@ def encode_status(sender: pb.Sender, config: Config, status: RoundSummary) -> pb
         partitions=partitions,
         reason=status.reason[: protocol.MAX_TEXT_CHARS],
         moved_bytes=int(status.moved_bytes),
+        stale_if_slow=[
+            pb.StaleServing(backend=name, **asdict(serving)) for name, serving in status.stale_if_slow.items()
+        ],
     )
 
 
@@ -79,7 +85,8 @@ def decode_status(status: pb.Status) -> RoundSummary:
         PartitionSummary(p.name, tuple(p.backends), p.limit_bytes, p.used_bytes, p.target_bytes, p.futile)
         for p in status.partitions
     )
-    return RoundSummary(tuple(partitions), status.reason, status.moved_bytes)
+    stale = {s.backend: StaleServing(s.reload_share, s.served_per_s, s.past_ttl_s) for s in status.stale_if_slow}
+    return RoundSummary(tuple(partitions), status.reason, status.moved_bytes, stale)
 
 
 def encode_counts(counts: Counts) -> pb.Counts:

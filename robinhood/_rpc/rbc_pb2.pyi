@@ -145,20 +145,34 @@ class Routes(_message.Message):
     def __init__(self, plan: _Optional[bytes] = ...) -> None: ...
 
 class Status(_message.Message):
-    __slots__ = ("sender", "policy", "observing", "partitions", "reason", "moved_bytes")
+    __slots__ = ("sender", "policy", "observing", "partitions", "reason", "moved_bytes", "stale_if_slow")
     SENDER_FIELD_NUMBER: _ClassVar[int]
     POLICY_FIELD_NUMBER: _ClassVar[int]
     OBSERVING_FIELD_NUMBER: _ClassVar[int]
     PARTITIONS_FIELD_NUMBER: _ClassVar[int]
     REASON_FIELD_NUMBER: _ClassVar[int]
     MOVED_BYTES_FIELD_NUMBER: _ClassVar[int]
+    STALE_IF_SLOW_FIELD_NUMBER: _ClassVar[int]
     sender: Sender
     policy: str
     observing: bool
     partitions: _containers.RepeatedCompositeFieldContainer[Partition]
     reason: str
     moved_bytes: int
-    def __init__(self, sender: _Optional[_Union[Sender, _Mapping]] = ..., policy: _Optional[str] = ..., observing: bool = ..., partitions: _Optional[_Iterable[_Union[Partition, _Mapping]]] = ..., reason: _Optional[str] = ..., moved_bytes: _Optional[int] = ...) -> None: ...
+    stale_if_slow: _containers.RepeatedCompositeFieldContainer[StaleServing]
+    def __init__(self, sender: _Optional[_Union[Sender, _Mapping]] = ..., policy: _Optional[str] = ..., observing: bool = ..., partitions: _Optional[_Iterable[_Union[Partition, _Mapping]]] = ..., reason: _Optional[str] = ..., moved_bytes: _Optional[int] = ..., stale_if_slow: _Optional[_Iterable[_Union[StaleServing, _Mapping]]] = ...) -> None: ...
+
+class StaleServing(_message.Message):
+    __slots__ = ("backend", "reload_share", "served_per_s", "past_ttl_s")
+    BACKEND_FIELD_NUMBER: _ClassVar[int]
+    RELOAD_SHARE_FIELD_NUMBER: _ClassVar[int]
+    SERVED_PER_S_FIELD_NUMBER: _ClassVar[int]
+    PAST_TTL_S_FIELD_NUMBER: _ClassVar[int]
+    backend: str
+    reload_share: float
+    served_per_s: float
+    past_ttl_s: float
+    def __init__(self, backend: _Optional[str] = ..., reload_share: _Optional[float] = ..., served_per_s: _Optional[float] = ..., past_ttl_s: _Optional[float] = ...) -> None: ...
 
 class Partition(_message.Message):
     __slots__ = ("name", "backends", "limit_bytes", "used_bytes", "target_bytes", "futile")

@@ -48,12 +48,17 @@ class Traffic(Struct, omit_defaults=True):
     errors: int = 0
     # `latency_bucket` -> the number of loads that took so long.
     loads: dict[int, int] = field(default_factory=dict)
+    # Keys that were served past their TTL, and the sum of how far past it they were. The RBC server is not told.
+    stale: int = 0
+    stale_ms: int = 0
 
     def add(self, other: "Traffic") -> None:
         self.hits += other.hits
         self.misses += other.misses
         self.shadow_hits += other.shadow_hits
         self.errors += other.errors
+        self.stale += other.stale
+        self.stale_ms += other.stale_ms
         for bucket, loads in other.loads.items():
             self.loads[bucket] = self.loads.get(bucket, 0) + loads
 
@@ -161,3 +166,5 @@ class Advice(Struct, frozen=True, omit_defaults=True):
     routing: bytes = b""
     # How far the host's clock has been set back since the controller started.
     clock_lead_s: float = 0.0
+    # The backends whose `stale_if_slow` is on, each with the share of the reads of an expired entry that reload it.
+    reload_shares: dict[str, float] = field(default_factory=dict)

@@ -1,6 +1,8 @@
 """What a controller tells the RBC server about itself. Values only, and no gRPC."""
 
-from msgspec import Struct
+from msgspec import Struct, field
+
+from robinhood._wire.status import StaleServing
 
 
 class PartitionSummary(Struct, frozen=True):
@@ -21,3 +23,4 @@ class RoundSummary(Struct, frozen=True):
     reason: str
     # What the round decided to move between partitions.
     moved_bytes: int = 0
+    stale_if_slow: dict[str, StaleServing] = field(default_factory=dict)

@@ -3,6 +3,16 @@
 from msgspec import Struct, field
 
 
+class StaleServing(Struct, frozen=True):
+    """A backend's `stale_if_slow`, while it is on."""
+
+    # The share of the reads of an expired entry that reload it.
+    reload_share: float
+    # Over the last interval: the expired entries that were served, and how far past their TTL they were on average.
+    served_per_s: float
+    past_ttl_s: float
+
+
 class BackendStatus(Struct, frozen=True):
     # None for a backend that is timed but not cached. Backends that share a partition all show its two sizes.
     partition: str | None
@@ -16,6 +26,10 @@ class BackendStatus(Struct, frozen=True):
     errors: int
     # It blocks slow requests, but more memory does not help it.
     futile: bool
+    # Since the controller started: keys served past their TTL under any setting, and the sum of how far past it.
+    stale: int = 0
+    stale_s: float = 0.0
+    stale_if_slow: StaleServing | None = None
 
 
 class PartitionStatus(Struct, frozen=True):

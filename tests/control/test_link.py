@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from robinhood._config import layout
 from robinhood._wire import frames
-from robinhood._wire.reports import WorkerReport
+from robinhood._wire.reports import Traffic, WorkerReport, latency_bucket
 from tests.support.controller import ControllerProcess, Worker
 from tests.support.rbc import RbcServer, blocked_by, worker_report
 from tests.support.waiting import eventually
@@ -60,6 +60,21 @@ def test_every_request_is_delivered_or_counted_as_dropped(short_dir):
 
             eventually(lambda: new(controller.status()) == 300_007)
             assert controller.status().dropped_reports > before.dropped_reports
+
+
+def test_stale_serving_ends_when_the_controller_goes(short_dir):
+    def report(load_ms):
+        traffic = {"a": Traffic(misses=50, loads={latency_bucket(1000 * load_ms): 50})}
+        worker.queued.append(worker_report(blocked_by("a"), traffic=traffic))
+        eventually(lambda: not worker.queued)
+
+    settings = f'{SETTINGS}[defaults]\nstale_if_slow = "5m"\n'
+    with ControllerProcess(short_dir, settings) as controller, Worker(controller.config) as worker:
+        eventually(lambda: report(10) or controller.status().backends["a"].misses > 1000)
+        eventually(lambda: report(100) or list(worker.advice.reload_shares) == ["a"])
+        controller.stop(signal.SIGKILL)
+        eventually(lambda: not worker.advice.reload_shares)
+        assert controller.events("stale_if_slow")[0]["on"]
 
 
 def test_unreadable_messages_are_refused_with_a_reason_and_harm_nobody_else(short_dir):

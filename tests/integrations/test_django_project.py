@@ -60,6 +60,7 @@ def project(pool_dir):
         (f"{SESSIONS}cached_db'", {"invalidation": {"redis": "unix:///nowhere"}}, []),
         (f"{SESSIONS}cache'; RATELIMIT_USE_CACHE = 'default'", {"central": {"redis": "unix:///nowhere"}}, ["I003"]),
         ("CACHES['b'] = CACHES['default'] | {'OPTIONS': OPTIONS | {'memory': '9MB'}}", {}, ["W005"]),
+        (f"{SESSIONS}cached_db'", {"defaults": {"stale_if_slow": "5m"}}, ["W004", "W006"]),
         ("MIDDLEWARE = []", {"backend": "catalog"}, ["I001", "I002"]),
     ],
 )

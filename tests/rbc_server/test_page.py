@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import httpx
 import pytest
 from selenium import webdriver
 from selenium.webdriver.common.by import By
@@ -11,6 +12,7 @@ from selenium.webdriver.support.select import Select
 from robinhood._units import MB
 from robinhood._wire.reports import QuerySpan, Timeline, Traffic
 from robinhood._wire.round_summary import PartitionSummary, RoundSummary
+from robinhood._wire.status import StaleServing
 from tests.support.rbc import RbcServer, blocked_by, rbc_client, route_report, worker_report
 from tests.support.waiting import eventually
 
@@ -84,6 +86,18 @@ def test_a_backends_slow_requests_open_as_waterfalls_and_save_as_otlp(browser, s
     }
     assert "/product" in names
     assert "/banner" not in names
+
+
+def test_stale_serving_is_a_notice_and_a_metric_while_it_lasts(browser, server, app):
+    partitions = (PartitionSummary("prices", ("prices",), MB, MB, MB),)
+    with rbc_client(server, app=app) as client:
+        client.publish(RoundSummary(partitions, "a reason", stale_if_slow={"prices": StaleServing(0.25, 120, 34)}))
+        browser.get(f"{server.url}/?app={app}")
+        notice = "prices is slow, so its expired entries are served on 1 app server: 120 a second, on average 34 s past"
+        eventually(lambda: notice in text(browser, "notices"))
+        assert f'fleet_stale_seconds{{app="{app}",backend="prices"}} 34.0' in httpx.get(f"{server.url}/metrics").text
+        client.publish(RoundSummary(partitions, "a reason"))
+        eventually(lambda: not text(browser, "notices"))
 
 
 def report_a_slow_central_cache(client, errors=0):

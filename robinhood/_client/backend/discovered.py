@@ -43,8 +43,11 @@ class Discovered:
         return Place(name, self._recorder.add_backend(partition), owner_id(partition))
 
     def nowhere(self, backend: str) -> Place:
-        """For a load that stores nothing, and so earns no partition."""
-        return Place(self._blamed(backend), self._own_counters, 0)
+        """For a load that stores nothing, and so earns no partition. It counts for one that exists."""
+        partition = layout.partition_name(self._config, backend)
+        has_partition = self._directory is not None and self._directory.name(owner_id(partition)) is not None
+        counters = self._recorder.counters.get(partition) if has_partition else None
+        return Place(self._blamed(backend), counters or self._own_counters, 0)
 
     def owner_of(self, name: bytes) -> int:
         """An entry that is changed without a fill stays where it is."""
@@ -56,6 +59,13 @@ class Discovered:
         if self._directory is None or (owner := self.owner_of(name)) in (0, self._own_id):
             return DEFAULT_BACKEND
         return self._directory.name(owner) or DEFAULT_BACKEND
+
+    def counted_as(self, name: bytes, origin: str) -> str:
+        """`origin` is the backend that an entry of the central cache names."""
+        if not origin or self._directory is None:
+            return self.backend_of(name)
+        partition = layout.partition_name(self._config, origin)
+        return DEFAULT_BACKEND if partition == self._own_partition else partition
 
     def count_hits(self, names: Iterable[bytes]) -> None:
         counters = self._recorder.counters

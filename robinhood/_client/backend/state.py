@@ -128,7 +128,7 @@ class BackendState:
         self.settings = settings = context.config.backend(name)
         self.default_ttl_s = math.inf if settings.ttl_s is None else settings.ttl_s
         # How long past its TTL an entry is of any use.
-        self.stale_s = max(settings.stale_while_revalidate_s, settings.stale_if_error_s)
+        self.stale_s = max(settings.stale_while_revalidate_s, settings.stale_if_error_s, settings.stale_if_slow_s)
         self.namer = Namer(context.config.app, name)
         self.generation_key = self.namer.generation_key
         self.generation_keys = [self.generation_key]
@@ -281,6 +281,10 @@ class BackendState:
         """For a named backend, whose wait has just ended: it may be inside a fill of the default one."""
         if self._discovers:
             self.recorder.fills.note_wait(self.name, start_s, perf_counter())
+
+    def counted_as(self, name: bytes, entry: Entry) -> str:
+        """The backend that an entry's hits and loads count for."""
+        return self.name if self.discovered is None else self.discovered.counted_as(name, entry.origin)
 
     def present_owner(self, name: bytes) -> int:
         return 0 if self.discovered is None else self.discovered.owner_of(name)

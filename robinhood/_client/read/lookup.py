@@ -3,6 +3,7 @@
 If there is a central cache, a lookup that the local partition cannot finish turns to it, and goes on there.
 """
 
+import random
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,6 +18,8 @@ from robinhood._client.entries.codec import Entry, Payload
 from robinhood._client.read.local_copies import LocalCopies
 from robinhood._clock import now
 from robinhood._stores.base import Found, fetch
+
+_draw = random.SystemRandom().random
 
 
 class Lookup:
@@ -82,7 +85,7 @@ class Lookup:
 
     def fail(self, names: list[bytes], error: Exception) -> None:
         """The load of `names` raised. The caller sees that, unless all of them may be served stale."""
-        backend, now_s = self.backend, now()
+        backend, now_s, served = self.backend, now(), {}
         for name in names:
             entry = self.entries.get(name)
             if entry is None or entry.payload is None:
@@ -91,7 +94,9 @@ class Lookup:
             if not (usable and entry and entry.payload and self.serve_payload(name, entry.payload)):
                 self.error = error
                 return
-        backend.counters.stale += len(names)
+            served[name] = entry
+        for name, entry in served.items():
+            self._count_stale(name, entry, now_s)
         backend.counters.complain("serving stale values because the loader raised", error)
 
     def result(self) -> dict[Any, Any]:
@@ -136,19 +141,41 @@ class Lookup:
         self.entries = await backend.valid_entries(self.missing, self.found) if self.found else {}
         can_refresh = self.query._load is not None and self.query._ttl_s > 0
         grace_s = backend.settings.stale_while_revalidate_s if can_refresh else 0.0
-        now_s = now()
+        # One draw for all keys, or a large batch would nearly always wait for a reload.
+        now_s, draw = now(), _draw() if backend.recorder.reload_shares else 0.0
         for name, entry in self.entries.items():
-            if entry.payload is None or not now_s < entry.fresh_until_s + grace_s:
+            if entry.payload is None:
                 continue
+            may_reload = first
+            if not now_s < entry.fresh_until_s + grace_s:
+                if (share := self._reload_share(name, entry, now_s)) is None:
+                    continue
+                may_reload = first and draw < share
+                if may_reload and not can_refresh:
+                    # The caller reloads it, after a miss.
+                    continue
             if not self.serve_payload(name, entry.payload):
                 self.entries[name] = replace(entry, payload=None)
                 continue
             self.sizes_bytes[name] = len((self.found or {})[name])
-            backend.counters.stale += now_s >= entry.fresh_until_s
-            if first and can_refresh and self._is_due(name, entry, now_s):
+            if now_s >= entry.fresh_until_s:
+                self._count_stale(name, entry, now_s)
+            if may_reload and can_refresh and self._is_due(name, entry, now_s):
                 self.due.append(name)
         if self.copies is not None and self.values and self.entries:
             await self.copies.store({name: entry for name, entry in self.entries.items() if name in self.values})
+
+    def _reload_share(self, name: bytes, entry: Entry, now_s: float) -> float | None:
+        """None unless `stale_if_slow` serves this expired entry. A local copy gives way to the central cache."""
+        backend, shares = self.backend, self.backend.recorder.reload_shares
+        if not shares or backend.central is not None or not self.query._ttl_s:
+            return None
+        is_allowed = now_s < entry.fresh_until_s + backend.settings.stale_if_slow_s
+        return shares.get(backend.counted_as(name, entry)) if is_allowed else None
+
+    def _count_stale(self, name: bytes, entry: Entry, now_s: float) -> None:
+        counters = self.backend.recorder.add_backend(self.backend.counted_as(name, entry))
+        counters.count_stale(now_s - entry.fresh_until_s)
 
     def _is_due(self, name: bytes, entry: Entry, now_s: float) -> bool:
         backend = self.backend

@@ -36,13 +36,18 @@ class Counters:
 
     def reset(self) -> None:
         self.hits = self.misses = self.stale = self.errors = 0
+        self._stale_ms = 0
         self.last_load_s = 0.0
         self._loads = [0] * (latency_bucket(MAX_LATENCY_US) + 1)
-        self._reported = Stats(), self._loads.copy()
+        self._reported = Stats(), self._loads.copy(), 0
 
     def count_load(self, duration_s: float) -> None:
         self.last_load_s = duration_s
         self._loads[latency_bucket(min(duration_s * 1e6, MAX_LATENCY_US))] += 1
+
+    def count_stale(self, past_ttl_s: float) -> None:
+        self._stale_ms += max(round(past_ttl_s * 1000), 0)
+        self.stale += 1
 
     def complain(self, problem: str, error: Exception) -> None:
         """Log the first failure of each kind. It would otherwise show only as a poor hit ratio."""
@@ -55,16 +60,18 @@ class Counters:
 
     def take_traffic(self) -> Traffic | None:
         """What has happened since the last call, if anything."""
-        before, loads_before = self._reported
+        before, loads_before, stale_before_ms = self._reported
         # A miss that has been reported may since have been found to be another backend's.
         if (now := replace(self.stats(), misses=max(self.misses, before.misses))) == before:
             return None
-        loads = self._loads.copy()
-        self._reported = now, loads
+        loads, stale_ms = self._loads.copy(), self._stale_ms
+        self._reported = now, loads, stale_ms
         return Traffic(
             hits=now.hits - before.hits,
             misses=now.misses - before.misses,
             errors=now.errors - before.errors,
+            stale=now.stale - before.stale,
+            stale_ms=stale_ms - stale_before_ms,
             loads={
                 bucket: new - old
                 for bucket, (new, old) in enumerate(zip(loads, loads_before, strict=True))

@@ -88,6 +88,7 @@ class Recorder:
 
     def advise(self, advice: Advice) -> None:
         self.rbc_shares, self.key_rate = advice.rbc_shares, advice.key_rate
+        self.reload_shares = advice.reload_shares
         self._timelines.advise(advice)
         _clock.catch_up(advice.clock_lead_s)
 

@@ -20,7 +20,7 @@ _MIDDLEWARE = "robinhood.integrations.django.RobinHoodMiddleware"
 def check_caches(**_: object) -> list[checks.CheckMessage]:
     if not (ours := aliases()):
         return []
-    each = (message for alias in ours for check in (_check, _check_state) for message in check(alias))
+    each = (message for alias in ours for check in (_check, _check_state, _check_stale) for message in check(alias))
     return [*each, *_check_pools(ours), *_check_middleware(), *_check_backends(ours)]
 
 
@@ -69,6 +69,18 @@ def _check_state(alias: str) -> Iterator[checks.CheckMessage]:
             f"The cache {alias!r} holds {' and '.join(copies)}. Other app servers go on serving them after a change.",
             hint="Set central.redis or invalidation.redis. With one app server, silence this check.",
             id="robinhood.W004",
+        )
+
+
+def _check_stale(alias: str) -> Iterator[checks.CheckMessage]:
+    backend, shared = target(alias)
+    state = [f"the counts of {name}" for name, its_alias in _counting().items() if its_alias == alias]
+    state += ["sessions"] * (alias == settings.SESSION_CACHE_ALIAS and "cache" in settings.SESSION_ENGINE)
+    if state and shared.config.backend(backend).stale_if_slow_s:
+        yield checks.Warning(
+            f"The cache {alias!r} holds {' and '.join(state)}, which stale_if_slow can serve after they have expired.",
+            hint='Move them to an alias whose "backend" has stale_if_slow = 0.',
+            id="robinhood.W006",
         )
 
 

@@ -1,0 +1,58 @@
+"""When `stale_if_slow` serves a backend's expired entries, and how many of those reads load them again.
+
+It comes on when the backend's loads are slower than usual and it blocks the slow requests. The share of the reads that
+reload is then cut while loads stay slow, and doubled while they do not. So the most read keys are renewed first, and
+the backend takes each doubling of that load before it gets the next.
+"""
+
+import math
+
+from robinhood._allocation.policies.harm import Harm
+from robinhood._wire.reports import Counts, Traffic
+
+_SLOWDOWN = 1.5
+_BLOCKING_SHARE = 0.1
+_FIRST_SHARE, _LEAST_SHARE, _CUT = 1 / 16, 1 / 256, 4
+# The share goes on doubling to this, so that the backend has had all reloads for a while when it goes off.
+_LAST_SHARE = 4
+# How far back "recent" and "usual" reach, in loads and in rounds with loads.
+_RECENT_LOADS, _USUAL_ROUNDS = 20, 120
+# Until it has had a load in this many rounds, and this many loads, the usual is not known.
+_LEAST_ROUNDS, _LEAST_LOADS = 6, 40
+# A slow round counts this much toward the usual, so that in the end a lasting change is accepted.
+_SLOW_WEIGHT = 0.05
+
+
+class SlowBackend:
+    def __init__(self) -> None:
+        self._harm = Harm()
+        # Those that were not slow.
+        self._rounds = self._loads = 0
+        self._share: float | None = None
+
+    def decide(self, name: str, counts: Counts) -> float | None:
+        """Once a round: the share of the reads of an expired entry that reload it, or None to serve none."""
+        traffic = counts.traffic.get(name) or Traffic()
+        is_slow = bool(traffic.loads) and self._observe(traffic)
+        if self._share is None:
+            # Without shares, no request is marked or there are too few to tell.
+            if is_slow and (not counts.shares or counts.shares.get(name, 0.0) >= _BLOCKING_SHARE):
+                self._share = _FIRST_SHARE
+        elif is_slow:
+            self._share = max(min(self._share, 1.0) / _CUT, _LEAST_SHARE)
+        # Misses with no load at all are loads that have yet to end, or that never will.
+        elif traffic.loads or not traffic.misses:
+            self._share = 2 * self._share if self._share < _LAST_SHARE else None
+        return self._share and min(self._share, 1.0)
+
+    def _observe(self, traffic: Traffic) -> bool:
+        """Whether loads are slow. While it is on they are few, and old ones would hide a recovery for long."""
+        loads = sum(traffic.loads.values())
+        self._harm.observe(traffic, 0.0 if self._share else math.exp(-loads / _RECENT_LOADS), math.inf)
+        is_slow = self._rounds >= _LEAST_ROUNDS and self._loads >= _LEAST_LOADS and self._harm.slowdown > _SLOWDOWN
+        if is_slow or self._share:
+            self._harm.update_baseline(_SLOW_WEIGHT / _USUAL_ROUNDS)
+        else:
+            self._rounds, self._loads = self._rounds + 1, self._loads + loads
+            self._harm.update_baseline(max(2 / (self._rounds + 1), 1 / _USUAL_ROUNDS))
+        return is_slow
