@@ -8,6 +8,11 @@ def work_s(load_time_s: float, key_time_s: float, keys: int, variation: float, e
     return (load_time_s + key_time_s * keys) * (1 - variation + variation * exponential)
 
 
+def is_shed(free_at_s: MutableSequence[float], now_s: float, max_wait_s: float) -> bool:
+    """Whether a load would wait too long. It then takes no worker, and ends after `max_wait_s`."""
+    return free_at_s[0] - now_s > max_wait_s
+
+
 def serve(free_at_s: MutableSequence[float], now_s: float, service_s: float, max_wait_s: float) -> float:
     """Queue a load, and return when it ends. `free_at_s` is a heap of the times at which the workers fall idle."""
     start_s = max(now_s, free_at_s[0])

@@ -73,6 +73,8 @@ def _scaled_backend(backend: Backend, time: float, load: float, keys: float) -> 
         backend,
         keys=max(1, round(backend.keys * keys)),
         ttl_s=backend.ttl_s and backend.ttl_s * time,
+        stale_if_slow_s=backend.stale_if_slow_s * time,
+        stale_while_revalidate_s=backend.stale_while_revalidate_s * time,
         drift_s=backend.drift_s and backend.drift_s * time,
         workers=workers,
         load_time_s=backend.load_time_s * slower,

@@ -12,7 +12,8 @@ Every runner gives it the same meaning:
 - A backend is `workers` servers behind one first-come queue, which all app servers share.
 - A spike cuts capacity: at 20%, work takes five times as long, so the queue grows unless the misses fall.
 - A load that would wait longer than `max_wait` takes no worker and is answered after `max_wait`, as if by a standby.
-  So no request fails, and an overloaded queue is bounded.
+  Its values are not cached. So no request fails, and an overloaded queue is bounded.
+- A key that is being loaded is a miss, and its reader waits for that load.
 
 `loadgen.queueing` is that queue and `loadgen.capacity` its capacity over time. Times count from the start of the
 warm-up.
@@ -74,6 +75,9 @@ class Backend(Settings, frozen=True):
     size_bytes: Size = field(default=1024, name="size")
     size_spread: Annotated[float, Meta(ge=0, le=3)] = 0.0
     ttl_s: Duration | None = field(default=None, name="ttl")
+    # As in the cache's own settings.
+    stale_if_slow_s: Duration = field(default=0.0, name="stale_if_slow")
+    stale_while_revalidate_s: Duration = field(default=0.0, name="stale_while_revalidate")
     # Every key gives up its rank to a new key once in this time.
     drift_s: Duration | None = field(default=None, name="drift")
     # Shares of the queries: for a key that never returns, that change their key, and that bypass the cache.
@@ -107,6 +111,15 @@ class Backend(Settings, frozen=True):
     @property
     def queries_per_request(self) -> float:
         return self.requests * self.batch
+
+    def freshness(self) -> dict[str, str]:
+        """Those of its keys that a robinhood.toml takes too."""
+        durations_s = {
+            "ttl": self.ttl_s,
+            "stale_if_slow": self.stale_if_slow_s,
+            "stale_while_revalidate": self.stale_while_revalidate_s,
+        }
+        return {key: f"{seconds:.10g}s" for key, seconds in durations_s.items() if seconds}
 
 
 class Spike(Settings, frozen=True):
@@ -170,6 +183,8 @@ class Scenario(Settings, frozen=True):
     hit_time_s: Duration = field(default=0.001, name="hit_time")
 
     store: Literal["memcached", "memory", "shm"] = "memcached"
+    # The embedded store's.
+    eviction: Literal["s3-fifo", "lru"] = "s3-fifo"
     interval_s: Duration = field(default=5.0, name="interval")
     tax: Share = DEFAULT_TAX
     # `static` keeps the sizes that `robinhood` has found after this share of the run; with 0, the starting sizes.

@@ -5,7 +5,7 @@ It uses the cache through the library's public API alone, and checks every value
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Iterator, Mapping
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from itertools import count
 from pathlib import Path
 from typing import Annotated, Any
@@ -33,6 +33,10 @@ from testbed.scenarios import find_scenario
 MAX_BODY_BYTES = 4 * 2**20
 
 
+class _ShedError(Exception):
+    """Raised by a loader, so that nothing is cached and an expired value stays."""
+
+
 class _Part:
     """One backend's part in a stage. Its misses, uncacheable queries and writes make a single load."""
 
@@ -44,16 +48,28 @@ class _Part:
         self.writes = [key for key, op in queries if op == Op.WRITE]
         self.direct = [key for key, op in queries if op != Op.READ]
         self.values: dict[str, object] = {}
+        # The load that has taken the direct queries along may be one in the background.
+        self.direct_ended = asyncio.Event()
+        # False if a shed load has left it without some of its values.
+        self.is_whole = True
 
     async def load(self, missing: list[str]) -> dict[str, bytes]:
         direct, self.direct = self.direct, []
         keys = [*missing, *direct]
-        values = await self._call(protocol.Load(self.name, keys, [self._sizes_bytes[key] for key in keys]))
+        try:
+            values = await self._call(protocol.Load(self.name, keys, [self._sizes_bytes[key] for key in keys]))
+        finally:
+            if direct:
+                self.direct_ended.set()
+        if not values:
+            self.is_whole = False
+            raise _ShedError
         self.values.update(zip(direct, values[len(missing) :], strict=True))
         return dict(zip(missing, values, strict=False))
 
     def wrong_keys(self) -> list[str]:
-        return [key for key in self._sizes_bytes if not is_value_of(self.name, key, self.values.get(key))]
+        keys = self._sizes_bytes if self.is_whole else self.values
+        return [key for key in keys if not is_value_of(self.name, key, self.values.get(key))]
 
 
 class AppServer:
@@ -146,16 +162,20 @@ class AppServer:
 
     async def _read(self, parts: list[_Part]) -> None:
         queries = [self._cache.backend(part.name).query(part.reads, part.load) for part in parts]
-        for part, values in zip(parts, await self._cache.gather(*queries), strict=True):
-            part.values.update(values)
+        try:
+            for part, values in zip(parts, await self._cache.gather(*queries), strict=True):
+                part.values.update(values)
+        except _ShedError:
+            for part in parts:
+                part.is_whole = False
 
     async def _read_and_call(self, part: _Part) -> None:
         backend = self._cache.backend(part.name)
         await self._read([part])
         # With no miss, there was no load for the other queries to join.
-        if part.direct:
-            with backend.timed():
-                await part.load([])
+        if not part.direct_ended.is_set():
+            with suppress(_ShedError), backend.timed():
+                await (part.load([]) if part.direct else part.direct_ended.wait())
         await backend.delete_many(part.writes)
 
 

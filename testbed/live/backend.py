@@ -33,7 +33,9 @@ class Service:
         self._engine, self._rows = engine, rows
 
     async def load(self, load: protocol.Load) -> list[bytes]:
-        async with self.quota.turn(len(load.keys)):
+        async with self.quota.turn(len(load.keys)) as is_served:
+            if not is_served:
+                return []
             rows = [zlib.crc32(key.encode()) % self._rows for key in load.keys]
             # On the event loop: handing this to a thread would cost more than the lookup itself.
             records = self._engine(rows)

@@ -39,6 +39,8 @@ class Vitals(Struct, frozen=True):
     # The time in which a request that reached the process would have been held up for longer than `validity.late_s`.
     stalled_s: float = 0.0
     wrong_values: int = 0
+    # Since its machine started: the ticks in which a processor had work, and those that a hypervisor took of them.
+    machine_ticks: tuple[int, int] = (0, 0)
 
 
 class Reading(Struct, frozen=True):

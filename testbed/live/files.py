@@ -24,8 +24,7 @@ def config_table(
         "app": "testbed",
         "memory": scenario.memory_bytes,
         "store": trial.store,
-        # As in memcached and the simulator, so that the three can be compared.
-        "eviction": "lru" if trial.store == "memory" else None,
+        "eviction": scenario.eviction if trial.store == "memory" else None,
         "policy": policy,
         "slo": f"{scenario.slo_s}s" if scenario.tell_slo else None,
         "interval": f"{scenario.interval_s}s",
@@ -36,7 +35,7 @@ def config_table(
         # Our values repeat a short pattern. Compressed, they would take next to none of the memory that they stand for.
         "client": {"compress_above": MAX_OBJECT_BYTES},
         "backends": {
-            name: {"memory": sizes_bytes.get(name), "ttl": backend.ttl_s} for name, backend in scenario.backends.items()
+            name: {"memory": sizes_bytes.get(name)} | backend.freshness() for name, backend in scenario.backends.items()
         },
     }
     return dict(_without_none(table))

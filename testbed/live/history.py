@@ -43,6 +43,8 @@ class History:
         run.hit_ratios = {name: round(ratio, 4) for name, ratio in _hit_ratios(warm, end).items()}
         if end.controllers:
             run.moved_bytes = (_moved_bytes(end) - _moved_bytes(warm)) // len(end.controllers)
+        if stale := _stale_hits(end) - _stale_hits(warm):
+            run.figures["stale_hits"] = stale
         run.wrong_values = sum(vitals.wrong_values for vitals in end.vitals.values())
         run.invalid += process_faults(warm.vitals, end.vitals, span_s)
         if cpu_s := [vitals.cpu_s - warm.vitals.get(name, Vitals()).cpu_s for name, vitals in end.vitals.items()]:
@@ -74,3 +76,7 @@ def _totals(statuses: Iterable[Status]) -> tuple[Counter[str], Counter[str]]:
 
 def _moved_bytes(reading: Reading) -> int:
     return sum(status.moved_bytes for status in reading.controllers.values())
+
+
+def _stale_hits(reading: Reading) -> int:
+    return sum(backend.stale for status in reading.controllers.values() for backend in status.backends.values())

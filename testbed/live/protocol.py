@@ -26,7 +26,7 @@ CHANNEL_OPTIONS = (
 
 
 class Load(Struct, frozen=True, array_like=True):
-    """Answered with a list of values, in the order of the keys."""
+    """Answered with a list of values, in the order of the keys. The list is empty if the load was shed."""
 
     backend: str
     keys: Annotated[list[str], Meta(min_length=1, max_length=MAX_LOAD_KEYS)]

@@ -9,7 +9,7 @@ from contextlib import asynccontextmanager
 
 import numpy as np
 
-from loadgen.queueing import serve, work_s
+from loadgen.queueing import is_shed, serve, work_s
 from loadgen.scenario import Backend
 
 
@@ -26,11 +26,12 @@ class Quota:
         self._free_at_s = [0.0] * backend.workers
 
     @asynccontextmanager
-    async def turn(self, keys: int) -> AsyncIterator[None]:
-        """The real work goes in the body. It counts toward the load's time, which ends when the queue says."""
-        service_s = self._service_s(keys)
-        end_s = serve(self._free_at_s, time.monotonic(), service_s, self._backend.max_wait_s)
-        yield
+    async def turn(self, keys: int) -> AsyncIterator[bool]:
+        """Gives False if the load is shed. The real work goes in the body, and counts toward the load's time."""
+        service_s, now_s, max_wait_s = self._service_s(keys), time.monotonic(), self._backend.max_wait_s
+        is_served = not is_shed(self._free_at_s, now_s, max_wait_s)
+        end_s = serve(self._free_at_s, now_s, service_s, max_wait_s)
+        yield is_served
         await asyncio.sleep(max(end_s - time.monotonic(), 0) + self.delay_s)
 
     def _service_s(self, keys: int) -> float:
@@ -47,18 +48,18 @@ class BurningQuota(Quota):
         self._threads = ThreadPoolExecutor(backend.workers)
 
     @asynccontextmanager
-    async def turn(self, keys: int) -> AsyncIterator[None]:
+    async def turn(self, keys: int) -> AsyncIterator[bool]:
         try:
             async with asyncio.timeout(self._backend.max_wait_s):
                 await self._workers.acquire()
         except TimeoutError:
-            pass
+            yield False
         else:
             try:
                 await asyncio.get_running_loop().run_in_executor(self._threads, _burn, self._service_s(keys))
             finally:
                 self._workers.release()
-        yield
+            yield True
         await asyncio.sleep(self.delay_s)
 
 

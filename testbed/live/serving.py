@@ -19,7 +19,7 @@ from starlette.types import ASGIApp
 from robinhood._config.names import split_host_port
 from robinhood._errors import ConfigError, RobinHoodError
 from testbed.live.deployment import Vitals
-from testbed.live.validity import late_s
+from testbed.live.validity import late_s, machine_ticks
 
 _HEARTBEAT_S = 0.02
 _OPEN_FILES = 16_384
@@ -84,7 +84,7 @@ class Pulse:
             beating.cancel()
 
     async def healthz(self, _: Request) -> Response:
-        return json_response(Vitals(time.process_time(), self._stalled_s, self.wrong_values))
+        return json_response(Vitals(time.process_time(), self._stalled_s, self.wrong_values, machine_ticks()))
 
     async def _beat(self) -> None:
         while True:

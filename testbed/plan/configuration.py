@@ -6,6 +6,7 @@ import tomli_w
 
 from robinhood._allocation.policies.base import DEFAULT_TAX
 from robinhood._config.schema import DEFAULT_APP
+from robinhood._eviction import DEFAULT_EVICTION
 from robinhood._units import KB, MB
 from testbed.plan.planner import MemoryPlan
 from testbed.plan.subject import Subject
@@ -35,12 +36,13 @@ def configuration(plan: MemoryPlan, subject: Subject) -> str:
     }
     if subject.kind == "recording" or plan.store == "shm":
         table = {"app": _app(scenario.name, plan.store)} | table
+    if plan.store == "memory" and scenario.eviction != DEFAULT_EVICTION:
+        table["eviction"] = scenario.eviction
     if scenario.tax != DEFAULT_TAX:
         table["tax"] = scenario.tax
     # How long a value may be served is the owner's decision, so a trace does not borrow its scenario's.
-    ttls_s = {name: backend.ttl_s for name, backend in scenario.backends.items() if subject.kind == "scenario"}
     table["backends"] = {
-        name: {"ttl": f"{ttl_s:.10g}s"} if (ttl_s := ttls_s.get(name)) else {} for name in scenario.backends
+        name: backend.freshness() if subject.kind == "scenario" else {} for name, backend in scenario.backends.items()
     }
     outcome = (
         "This is the least memory that met the SLO"

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from loadgen.scaling import changed
 from loadgen.scenario import Scenario, from_table
 from robinhood._config.names import CENTRAL
 from robinhood._config.schema import MIN_INTERVAL_S
@@ -98,6 +99,8 @@ def from_recording(path: Path, slo_s: float | None, seed: int) -> Subject:
     simulated_requests = max(round(requests / scale), 1)
     names = list(dict.fromkeys([*shapes.backends, *lookups]))
     scenario = _scenario(recording, names, simulated_requests, shapes.own_time_s, slo_s)
+    if header.eviction == "lru":
+        scenario = changed(scenario, eviction="lru")
     chunks = synthesise(scenario, shapes, simulated_requests, accesses, recording.traffic, copies, seed)
     observed = (header.policy, header.memory_bytes, p99_ms) if recording.timelines and p99_ms else None
     notes += _cautions(accesses)

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
+from msgspec import structs
+
 from loadgen.replay import Replay
 from loadgen.scaling import changed, scaled
 from loadgen.scenario import Scenario
@@ -40,10 +42,18 @@ def load_subject(source: str, scenario: str | None, store: str | None, slo_s: fl
     if not subject.accesses:
         raise InputError(f"{source}: no query is cacheable, so memory buys nothing")
     subject.store = store or subject.store
+    backends = subject.workload.scenario.backends
+    if subject.kind != "scenario":
+        # The configuration will not have these settings, so the plan must do without them.
+        backends = {
+            name: structs.replace(b, stale_if_slow_s=0.0, stale_while_revalidate_s=0.0) for name, b in backends.items()
+        }
     subject.workload.scenario = changed(
         subject.workload.scenario,
+        backends=backends,
         # The simulator has no model of Redis, which like the embedded store has no pages or size classes.
         store=subject.store if subject.store in ("memcached", "shm") else "memory",
+        eviction="lru" if subject.store == "redis" else subject.workload.scenario.eviction,
         slo_s=slo_s or subject.workload.scenario.slo_s,
         tell_slo=True,
     )

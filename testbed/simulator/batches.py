@@ -18,8 +18,12 @@ BATCH = np.dtype(
         ("arrival_s", np.float64),
         # When its stage starts: infinity until the stage before has been through the queues.
         ("start_s", np.float64),
-        # How long its load took: 0 if it needed none, and negative until it has been through the queue.
+        # How long it waited for loads: 0 if for none, and negative until its stage has been run.
+        ("wait_s", np.float32),
+        # How long its own load and its background load took, and how long it waited for others' loads.
         ("load_s", np.float32),
+        ("refresh_s", np.float32),
+        ("joined_s", np.float32),
         # The load's luck, a random draw with mean 1, and the share of its capacity that the backend has.
         ("exponential", np.float32),
         ("capacity", np.float32),
@@ -30,8 +34,15 @@ BATCH = np.dtype(
         ("shadow_hits", np.uint32),
         # Those of the hits that the central cache answered.
         ("central_hits", np.uint32),
+        # Those of the hits that had expired.
+        ("stale", np.uint32),
+        # The keys in its load and in its background load, and those that are to be stored.
+        ("loaded", np.uint32),
+        ("refreshed", np.uint32),
+        ("needs", np.uint32),
         ("backend", np.uint16),
         ("app_server", np.uint16),
+        ("has_writes", np.bool_),
         ("ends_stage", np.bool_),
         ("ends_request", np.bool_),
     ],
@@ -70,6 +81,19 @@ def batches_of(workload: Workload, seed: int) -> Iterator[Batches]:
         yield Batches(records, queries, chunk.arrival_s, chunk.first_batch, len(chunk.key))
 
 
+def carry_over(unfinished: NDArray[Any], earlier: NDArray[Any], queries: NDArray[Any]) -> NDArray[Any]:
+    """A chunk's queries, and after them those of the earlier batches that have yet to run, which are renumbered."""
+    waiting = np.flatnonzero(unfinished["wait_s"] < 0)
+    if not len(waiting):
+        return queries
+    counts = unfinished["queries"][waiting].astype(np.int64)
+    starts = np.cumsum(counts) - counts
+    kept = earlier[np.arange(counts.sum()) + np.repeat(unfinished["first_query"][waiting] - starts, counts)]
+    unfinished["first_query"][waiting] = len(queries) + starts
+    # NumPy joins bytes many times faster than records.
+    return np.concatenate([queries.view(np.uint8), kept.view(np.uint8)]).view(QUERY)
+
+
 @kernel
 def _fill(
     chunk: Chunk,
@@ -87,7 +111,7 @@ def _fill(
             record.arrival_s, record.app_server = arrival_s, chunk.app_server[request]
             record.start_s = arrival_s if chunk.stage[row] == chunk.stage[first] else np.inf
             record.backend, record.exponential, record.capacity = chunk.backend[row], exponential[row], 1
-            record.load_s = -1
+            record.wait_s = -1
             record.ends_request = row == last
             record.ends_stage = row == last or chunk.stage[row + 1] != chunk.stage[row]
             record.first_query = start = kept

@@ -6,22 +6,23 @@ from typing import Any
 import numpy as np
 
 from loadgen.scenario import Scenario
-from testbed.simulator import lru
 from testbed.simulator.batches import SERVER_SALT
 from testbed.simulator.compiled import step
-from testbed.simulator.lru import Lru
+from testbed.simulator.stores import items, lru
+from testbed.simulator.stores.items import NOWHERE
+from testbed.simulator.stores.lru import Lru
 
 # The client's header and the serialiser's, which are allocated with the value; the key and Redis's own records.
 _HEADER_BYTES, _KEY_BYTES = 60, 130
-# The most that an entry of the LRU can hold.
+# The most that an item can hold.
 _LARGEST_BYTES = 2**31 - 1
 
 
 def new_central(scenario: Scenario) -> Lru | None:
     if scenario.central is None:
         return None
-    central = lru.new_lru(1)
-    central.logs["capacity_bytes"] = scenario.central.memory_bytes
+    central = lru.new(1)
+    central.limits_bytes[0] = scenario.central.memory_bytes
     return central
 
 
@@ -37,29 +38,30 @@ def is_asked(batch: Any) -> bool:
 
 
 @step
-def fetch(central: Lru, query: Any, batch: Any, expires_s: float) -> float:
-    """Look up a local miss, and count a hit. Returns when the value expires, which is `expires_s` if it is loaded."""
-    log, slot = central.logs[0], lru.find(central, _unsalted(query.key, batch))
-    entry = central.entries[slot.entry]
-    if slot.entry >= log.oldest and entry.size_bytes and entry.expires_s > batch.arrival_s:
-        lru.touch(central, log, slot)
-        batch.hits, batch.misses, batch.central_hits = batch.hits + 1, batch.misses - 1, batch.central_hits + 1
-        return float(entry.expires_s)
-    lru.remove(central, log, slot.entry)
-    return expires_s
+def fetch(central: Lru, key: np.uint64, batch: Any, now_s: float) -> Any:
+    """The item of a key that has missed locally. Its load may still be under way."""
+    at = items.find(central.table, _unsalted(key, batch))
+    if at == NOWHERE:
+        return at
+    if central.table.items[at].expires_s <= now_s:
+        items.remove(central.table, at)
+        return np.uint32(NOWHERE)
+    lru.hit(central, at, now_s)
+    return at
 
 
 @step
-def store(central: Lru, query: Any, batch: Any, expires_s: float) -> None:
-    """Store a local miss, unless `fetch` found it. The caller then evicts for it."""
-    key = _unsalted(query.key, batch)
-    if not central.entries[lru.find(central, key).entry].size_bytes:
-        lru.insert(central, central.logs[0], key, _charge(query.size_bytes), expires_s, False)
+def store(central: Lru, query: Any, batch: Any, ready_s: float, expires_s: float) -> None:
+    at = lru.insert(central, 0, _unsalted(query.key, batch), _charge(query.size_bytes), ready_s)
+    if at != NOWHERE:
+        central.table.items[at].ready_s, central.table.items[at].expires_s = ready_s, expires_s
 
 
 @step
 def delete(central: Lru, key: np.uint64, batch: Any) -> None:
-    lru.remove(central, central.logs[0], lru.find(central, _unsalted(key, batch)).entry)
+    at = items.find(central.table, _unsalted(key, batch))
+    if at != NOWHERE:
+        items.remove(central.table, at)
 
 
 @step

@@ -1,7 +1,7 @@
 """How the inner loops are compiled.
 
 Numba compiles a kernel again only when the kernel's own file has changed. After editing a step that another file's
-kernel calls, delete this package's `__pycache__`.
+kernel calls, delete this package's `__pycache__`. Numba cannot type every assignment expression, so kernels use none.
 """
 
 from collections.abc import Callable

@@ -1,6 +1,6 @@
 """The RBC server and every app server's controller, without their sockets.
 
-Counting, the policies and the rounding to pages are the live controller's own code.
+Counting, the policies, the rule for `stale_if_slow` and the rounding to pages are the live controller's own code.
 """
 
 import math
@@ -15,6 +15,7 @@ from robinhood._allocation.policies import POLICIES
 from robinhood._allocation.policies.base import PartitionState, Policy, Round
 from robinhood._allocation.policies.static import Static
 from robinhood._allocation.shadow import SHADOW_SHARE
+from robinhood._allocation.slow_backends import SlowBackend
 from robinhood._config.layout import SHARED_PARTITION
 from robinhood._config.schema import check_pool_size
 from robinhood._control import budget
@@ -22,8 +23,9 @@ from robinhood._control.standalone.servers import slabs
 from robinhood._errors import ConfigError
 from robinhood._units import KB, MB, format_size
 from robinhood._wire.reports import Counts, Traffic
+from testbed.simulator import lookups
 from testbed.simulator.caches import Caches
-from testbed.simulator.tally import Tally
+from testbed.simulator.tally import Tally, traffic_of
 
 # About a day of one core.
 MAX_QUERIES = 5 * 10**11
@@ -43,6 +45,8 @@ def least_bytes(scenario: Scenario) -> int:
 def check_runnable(scenario: Scenario, policy: str) -> None:
     if scenario.sites:
         raise ConfigError(f"{scenario.name}: routing between [sites] is not simulated; use `robinhood experiment`")
+    if scenario.central and any(b.stale_if_slow_s or b.stale_while_revalidate_s for b in scenario.backends.values()):
+        raise ConfigError(f"{scenario.name}: stale values are not simulated with [central]; use `robinhood experiment`")
     if (queries := expected_queries(scenario)) > MAX_QUERIES:
         raise ConfigError(f"{scenario.name}: {queries:,.0f} queries are over the limit of {MAX_QUERIES:,} a run")
     if scenario.rate_per_s * scenario.interval_s > MAX_REQUESTS_PER_INTERVAL:
@@ -77,7 +81,7 @@ class Counter:
         return counting.count(ordered.data, self._backends, counting.DEFAULT_BAND, window_s, self._traffic(tally))
 
     def _traffic(self, tally: Tally) -> dict[str, Traffic]:
-        traffic = [Traffic(*lookups) for lookups in tally.lookups.sum(axis=0).tolist()]
+        traffic = [traffic_of(row) for row in tally.lookups.sum(axis=0).tolist()]
         backends, buckets = np.divmod(np.flatnonzero(tally.loads != 0), tally.loads.shape[1])
         loads = tally.loads[backends, buckets]
         for backend, bucket, count in zip(backends.tolist(), buckets.tolist(), loads.tolist(), strict=True):
@@ -88,13 +92,13 @@ class Counter:
 class Controllers:
     """Each app server's policy, and the caches that they resize."""
 
-    def __init__(self, scenario: Scenario, policy: type[Policy], seed: int) -> None:
+    def __init__(self, scenario: Scenario, policy: type[Policy]) -> None:
         self._scenario = scenario
         self._policies = [policy() for _ in range(scenario.app_servers)]
         start = {SHARED_PARTITION: scenario.memory_bytes} if policy.single_partition else scenario.start_bytes()
         self.partitions = list(start)
         shadow_bytes = round(SHADOW_SHARE * scenario.memory_bytes) if policy.needs_shadow_hits else 0
-        self.caches = Caches(scenario, len(start), shadow_bytes, seed, lends=policy is not Static)
+        self.caches = Caches(scenario, len(start), shadow_bytes, lends=policy is not Static)
         self._least_bytes = (
             slabs.MIN_LIMIT_BYTES if self.caches.paged else min(MB, scenario.memory_bytes / len(start) / 4)
         )
@@ -102,18 +106,25 @@ class Controllers:
         # The policies' answers, and the limits that come of them, by app server.
         self.shares = [budget.spread(scenario.memory_bytes, start, bounds)] * scenario.app_servers
         self.limits_bytes = np.zeros((scenario.app_servers, len(start)), np.int64)
-        self._resize()
+        self._resize(0.0)
+        self._slow = {name: SlowBackend() for name, b in scenario.backends.items() if b.stale_if_slow_s}
 
-    def decide(self, counts: Counts, tally: Tally) -> None:
+    def serve_stale(self, counts: Counts) -> None:
+        """All controllers see the same counts, and so decide alike."""
+        for backend, name in enumerate(self._scenario.backends):
+            if name in self._slow:
+                lookups.serve_stale(self.caches.rules, backend, self._slow[name].decide(name, counts))
+
+    def decide(self, counts: Counts, tally: Tally, now_s: float) -> None:
         scenario, caches = self._scenario, self.caches
         fleet = [counts.traffic.get(name) or Traffic() for name in self.partitions]
         blocking = [counts.blocking.get(name, 0) for name in self.partitions]
-        used, classes, lookups = caches.used_bytes().tolist(), caches.classes_in_use().tolist(), tally.lookups.tolist()
+        used, classes, counted = caches.used_bytes().tolist(), caches.classes_in_use().tolist(), tally.lookups.tolist()
         for server, policy in enumerate(self._policies):
             partitions = []
             for column, (name, share) in enumerate(self.shares[server].items()):
                 floor = min(share, slabs.floor_bytes(classes[server][column]) if caches.paged else self._least_bytes)
-                filled, local = min(used[server][column], share), Traffic(*lookups[server][column])
+                filled, local = min(used[server][column], share), traffic_of(counted[server][column])
                 partitions.append(
                     PartitionState(name, share, filled, floor, math.inf, blocking[column], local, fleet[column])
                 )
@@ -130,17 +141,17 @@ class Controllers:
                 )
             )
             self.shares[server] = {name: decision.limits[name] for name in self.partitions}
-        self._resize()
+        self._resize(now_s)
 
-    def _resize(self) -> None:
+    def _resize(self, now_s: float) -> None:
         bounds = dict.fromkeys(self.partitions, (self._least_bytes, math.inf))
         for server, shares in enumerate(self.shares):
             if self.caches.paged:
                 before = dict(zip(self.partitions, self.limits_bytes[server].tolist(), strict=True))
                 self.limits_bytes[server] = list(budget.whole_pages(shares, before, slabs.PAGE_BYTES).values())
-            elif isinstance(self._policies[server], Static):
+            elif isinstance(self._policies[server], Static) or self._scenario.store == "shm":
                 self.limits_bytes[server] = list(shares.values())
             else:
                 used = dict(zip(self.partitions, self.caches.used_bytes()[server].tolist(), strict=True))
                 self.limits_bytes[server] = list(budget.lend_idle(shares, used, bounds).values())
-        self.caches.resize(self.limits_bytes)
+        self.caches.resize(self.limits_bytes, now_s)

@@ -29,7 +29,9 @@ def run_experiment(workload: Workload, policies: Sequence[str], seeds: Sequence[
 def outline(workload: Workload, seed: int) -> Result:
     """The result before its runs."""
     scenario = workload.scenario
-    store = {"memory": "the embedded store, with LRU,", "shm": "shared memory"}.get(scenario.store, scenario.store)
+    store = {"memory": f"the embedded store, with {scenario.eviction},", "shm": "shared memory"}.get(
+        scenario.store, scenario.store
+    )
     result = Result(
         scenario=scenario.name,
         source="simulator",

@@ -1,4 +1,4 @@
-"""One policy's run through a workload: caches, then queues, and a round of control after every interval."""
+"""One policy's run through a workload: caches and queues, and a round of control after every interval."""
 
 import math
 from typing import Any
@@ -11,10 +11,10 @@ from robinhood._allocation.policies import POLICIES
 from robinhood._wire.reports import Counts
 from testbed.conditions import scoring_of
 from testbed.results import Run, Trends, score
-from testbed.simulator.batches import BATCH, Batches
+from testbed.simulator.batches import BATCH, QUERY, Batches, carry_over
 from testbed.simulator.control import Controllers, Counter, check_runnable
-from testbed.simulator.queues import new_queues, run_queues
-from testbed.simulator.tally import HITS, MISSES, histograms, new_tally, settle
+from testbed.simulator.queues import new_queues, run_stages
+from testbed.simulator.tally import COLUMNS, HITS, LOADED, MISSES, STALE, histograms, new_tally, settle
 
 # Longer runs record a point only every few rounds.
 _MAX_TREND_POINTS = 360
@@ -28,15 +28,15 @@ class Simulation:
         if policy == "static":
             self._decides_until_s = scenario.static_training * scenario.duration_s
         deciding = "robinhood" if policy == "static" and scenario.static_training else policy
-        self.controllers = Controllers(scenario, POLICIES[deciding], seed)
+        self.controllers = Controllers(scenario, POLICIES[deciding])
         self._queues, self._tally, self._counter = new_queues(scenario), new_tally(scenario), Counter(scenario)
-        self._unfinished = np.empty(0, BATCH)
+        self._unfinished, self._queries = np.empty(0, BATCH), np.empty(0, QUERY)
         self._record = _Record(scenario)
         self._rounds = 0
 
     def feed(self, batches: Batches) -> None:
         """Run up to the last arrival of these requests."""
-        first = 0
+        first, self._queries = 0, carry_over(self._unfinished, self._queries, batches.queries)
         while first < len(batches.arrival_s):
             round_s = (self._rounds + 1) * self._scenario.interval_s
             last = int(batches.arrival_s.searchsorted(round_s))
@@ -44,8 +44,7 @@ class Simulation:
             arrived = batches.records[batches.first_record[first] : batches.first_record[last]]
             # NumPy joins bytes many times faster than records.
             records = np.concatenate([self._unfinished.view(np.uint8), arrived.view(np.uint8)]).view(BATCH)
-            if last > first:
-                self.controllers.caches.look_up(records[earlier:], batches.queries)
+            self.controllers.caches.prepare(records, records[earlier:], self._queries)
             if last < len(batches.arrival_s):
                 self._advance(records, round_s)
                 self._run_round(round_s)
@@ -54,6 +53,7 @@ class Simulation:
             first = last
 
     def finish(self) -> Run:
+        self.controllers.caches.prepare(self._unfinished, self._unfinished[:0], self._queries)
         self._advance(self._unfinished, math.inf)
         self._record.add_lookups(self._scenario.duration_s, self._tally.lookups)
         run = score(self._policy, histograms(self._tally), scoring_of(self._scenario, self._seed), self._record.trends)
@@ -62,17 +62,20 @@ class Simulation:
         return run
 
     def _advance(self, records: NDArray[Any], until_s: float) -> None:
-        run_queues(self._queues, records, until_s)
+        caches = self.controllers.caches
+        run_stages(self._queues, caches.store, caches.central, caches.rules, records, self._queries, until_s)
         reports, self._unfinished = settle(self._tally, records, until_s)
         self._counter.add(self._rounds * self._scenario.interval_s, reports)
 
     def _run_round(self, now_s: float) -> None:
         counts = self._counter.counts(now_s, self._tally)
         before = self.controllers.limits_bytes.copy()
+        self.controllers.caches.maintain(now_s)
+        self.controllers.serve_stale(counts)
         if now_s <= self._decides_until_s:
-            self.controllers.decide(counts, self._tally)
+            self.controllers.decide(counts, self._tally, now_s)
         else:
-            self.controllers.caches.resize(before)
+            self.controllers.caches.resize(before, now_s)
         self._rounds += 1
         self._record.add_lookups(now_s, self._tally.lookups)
         self._record.add_round(self._rounds, counts, before, self.controllers)
@@ -88,7 +91,7 @@ class _Record:
         self._scenario, self._names = scenario, scenario.counted_names()
         self._stride = math.ceil(scenario.duration_s / scenario.interval_s / _MAX_TREND_POINTS)
         # By backend: after the warm-up, and since the last point of the trends.
-        self._scored = np.zeros((len(self._names), 3), np.int64)
+        self._scored = np.zeros((len(self._names), COLUMNS), np.int64)
         self._recent = np.zeros_like(self._scored)
         self._moved_bytes = 0
 
@@ -114,7 +117,8 @@ class _Record:
         run.moved_bytes = self._moved_bytes // self._scenario.app_servers
         run.hit_ratios = self._hit_ratios(self._scored)
         totals = self._scored[: len(self._scenario.backends)].sum(axis=0)
-        run.figures = {"hits": int(totals[HITS]), "misses": int(totals[MISSES])}
+        columns = {"hits": HITS, "misses": MISSES, "stale_hits": STALE, "loaded_keys": LOADED}
+        run.figures = {name: int(totals[column]) for name, column in columns.items()}
 
     def _hit_ratios(self, lookups: NDArray[np.int64]) -> dict[str, float]:
         counts = zip(self._names, lookups[:, HITS].tolist(), lookups[:, MISSES].tolist(), strict=True)

@@ -13,7 +13,7 @@ from testbed.simulator import central
 from testbed.simulator.compiled import allocating_kernel, step
 
 # The last axis of `Tally.lookups`.
-HITS, MISSES, SHADOW_HITS = range(3)
+HITS, MISSES, SHADOW_HITS, STALE, LOADED, COLUMNS = range(6)
 
 # Scored latencies are within 1.1% between 30 microseconds and half an hour.
 _BUCKETS_PER_DOUBLING = 32
@@ -41,7 +41,7 @@ class Tally(NamedTuple):
 def new_tally(scenario: Scenario) -> Tally:
     names = scenario.counted_names()
     return Tally(
-        np.zeros((scenario.app_servers, len(names), 3), np.int64),
+        np.zeros((scenario.app_servers, len(names), COLUMNS), np.int64),
         np.zeros((len(names), _LOAD_BUCKETS), np.int64),
         np.zeros((math.ceil(scenario.duration_s / scenario.interval_s), _BUCKETS), np.uint32),
         # The SLO is an edge between buckets, so that violations are exact.
@@ -51,6 +51,10 @@ def new_tally(scenario: Scenario) -> Tally:
         scenario.central is not None,
         central.round_trip_s(scenario),
     )
+
+
+def traffic_of(lookups: list[int]) -> wire.Traffic:
+    return wire.Traffic(lookups[HITS], lookups[MISSES], lookups[SHADOW_HITS], stale=lookups[STALE])
 
 
 def histograms(tally: Tally) -> Histograms:
@@ -68,7 +72,7 @@ def settle(tally: Tally, records: NDArray[Any], until_s: float) -> tuple[NDArray
         if not records[last].ends_request:
             continue
         latency_s, blamed = _follow(tally, records, first, last, on_path_s)
-        if records[last].load_s >= 0 and records[last].arrival_s + latency_s <= until_s:
+        if records[last].wait_s >= 0 and records[last].arrival_s + latency_s <= until_s:
             _count(tally, records, first, last, latency_s)
             reports[reported] = _pack_report(int(latency_s * 1e6), blamed + 1)
             reported += 1
@@ -90,8 +94,8 @@ def _follow(
     central_s = stage_central_s = 0.0
     for row in range(first, last + 1):
         batch = records[row]
-        if batch.load_s > slowest_s:
-            slowest_s, slowest = batch.load_s, batch.backend
+        if batch.wait_s > slowest_s:
+            slowest_s, slowest = batch.wait_s, batch.backend
         if tally.has_central and central.is_asked(batch):
             stage_central_s = tally.central_s
         if batch.ends_stage:
@@ -117,8 +121,11 @@ def _count(tally: Tally, records: NDArray[Any], first: int, last: int, latency_s
         tally.lookups[batch.app_server, batch.backend, HITS] += batch.hits
         tally.lookups[batch.app_server, batch.backend, MISSES] += batch.misses
         tally.lookups[batch.app_server, batch.backend, SHADOW_HITS] += batch.shadow_hits
+        tally.lookups[batch.app_server, batch.backend, STALE] += batch.stale
+        tally.lookups[batch.app_server, batch.backend, LOADED] += batch.loaded + batch.refreshed
         if tally.has_central:
             tally.lookups[batch.app_server, -1, HITS] += batch.central_hits
             tally.lookups[batch.app_server, -1, MISSES] += batch.misses
-        if batch.queries > batch.hits:
-            tally.loads[batch.backend, min(_latency_bucket(batch.load_s * 1e6), _LOAD_BUCKETS - 1)] += 1
+        for keys, load_s in ((batch.loaded, batch.load_s), (batch.refreshed, batch.refresh_s)):
+            if keys:
+                tally.loads[batch.backend, min(_latency_bucket(load_s * 1e6), _LOAD_BUCKETS - 1)] += 1

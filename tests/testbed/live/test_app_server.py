@@ -1,4 +1,5 @@
 import time
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import grpc
@@ -99,6 +100,23 @@ def test_the_admin_route_delays_one_backend_and_refuses_nonsense(service):
         assert service.http.put(admin, json=nonsense).status_code == 400
     state = service.http.get(admin).json()
     assert (state["matrix"], state["kv"]) == ({"quota": 0.5, "delay_s": 0}, {"quota": 1, "delay_s": 0})
+
+
+def test_a_load_that_is_shed_fails_no_request_and_is_not_cached(service):
+    workers, wrong_before = (
+        small_scenario().backends["sql"].workers,
+        service.http.get("/healthz").json()["wrong_values"],
+    )
+    keys = [f"burst {number}" for number in range(workers + 3)]
+    # Each load then takes longer than the next may wait.
+    service.backends.change({"sql": protocol.Change(quota=small_scenario().backends["sql"].load_time_s / 6)})
+    with ThreadPoolExecutor(len(keys)) as threads:
+        answers = list(threads.map(lambda key: post(service, {"sql": batch(key)}).json(), keys))
+    service.backends.change({"sql": protocol.Change(quota=1)})
+    shed = [key for key, answer in zip(keys, answers, strict=True) if answer == {"values": 0}]
+    assert shed
+    assert {cached(service, "sql", key) for key in shed} == {None}
+    assert service.http.get("/healthz").json()["wrong_values"] == wrong_before
 
 
 def test_a_load_for_an_unknown_backend_is_refused(service):

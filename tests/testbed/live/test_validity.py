@@ -7,7 +7,7 @@ import numpy as np
 from loadgen.samples import Requests
 from testbed.live.deployment import Vitals
 from testbed.live.serving import Pulse
-from testbed.live.validity import generator_faults, process_faults
+from testbed.live.validity import generator_faults, machine_ticks, process_faults
 from testbed.results import Scoring
 
 SCORING = Scoring(slo_ms=150, duration_s=10, warmup_s=1, window_s=1, step_s=1)
@@ -33,6 +33,16 @@ def test_a_process_that_is_saturated_or_stalls_after_the_warm_up_makes_a_run_inv
     assert process_faults(warm, end, span_s=10) == [
         "busy was a bottleneck (it used 95% of a core)",
         "stalled was a bottleneck (it stalled for 2.0 s of 10 s)",
+    ]
+
+
+def test_cpu_steal_makes_a_run_invalid(tmp_path):
+    (tmp_path / "stat").write_text("cpu  50 5 10 9000 70 2 3 30 0 0\ncpu0 1\n")
+    assert (machine_ticks(tmp_path / "stat"), machine_ticks(tmp_path / "absent")) == ((100, 30), (0, 0))
+    warm, end = {"app": Vitals(machine_ticks=(1000, 500))}, Vitals(machine_ticks=(2000, 590))
+    assert process_faults(warm, {"app": end, "unseen before": end}, 10) == []
+    assert process_faults(warm, {"app": Vitals(machine_ticks=(2000, 800))}, 10) == [
+        "the hypervisor took 30% of the processor time that was wanted (CPU steal)"
     ]
 
 

@@ -1,5 +1,6 @@
 """The simulator against the real thing, and against theory."""
 
+import itertools
 import math
 import random
 import time
@@ -16,44 +17,49 @@ from loadgen.trace import write_trace
 from loadgen.workload import Generated
 from robinhood import Cache, ConfigError
 from robinhood._allocation.blame import blame
-from robinhood._eviction.lru import Lru
+from robinhood._control.standalone.servers import slabs
+from robinhood._eviction import EVICTIONS
 from robinhood._stores.memory import ENTRY_OVERHEAD_BYTES
 from robinhood._units import MB
 from robinhood._wire.reports import BACKEND_MASK, BACKEND_SHIFT, LATENCY_SHIFT
-from testbed.simulator import lru, simulate
+from testbed.simulator import simulate
 from testbed.simulator.batches import batches_of
 from testbed.simulator.caches import CLIENT_OVERHEAD_BYTES, Caches
-from testbed.simulator.queues import new_queues, run_queues
 from testbed.simulator.tally import new_tally, settle
+from tests.support import servers
+from tests.support.clients import Loader
 from tests.support.scenarios import scenario_of, write_requests
+from tests.support.simulated import lookups, play
 from tests.support.waiting import eventually
 
 OVERHEAD_BYTES = CLIENT_OVERHEAD_BYTES + ENTRY_OVERHEAD_BYTES
 
 
 @pytest.mark.parametrize("policy", ["shared", "static"])
-def test_hit_counts_equal_the_embedded_stores(tmp_path, policy):
-    shape = {"batch": 6, "keys": 2000, "zipf": 0.9, "size": 2000, "size_spread": 0.4}
-    scenario = scenario_of({"a": shape, "b": shape | {"requests": 0.3}}, duration=5, static_training=0)
+@pytest.mark.parametrize("eviction", ["s3-fifo", "lru"])
+def test_hit_counts_equal_the_embedded_stores(tmp_path, policy, eviction):
+    shape = {"batch": 6, "keys": 2000, "zipf": 0.9, "size": 2000, "size_spread": 0.4, "load_time": 0}
+    backends = {"a": shape, "b": shape | {"requests": 0.3, "stage": 2}}
+    scenario = scenario_of(backends, duration=5, static_training=0, eviction=eviction, hit_time=0)
     write_trace(tmp_path / "trace", (request.stages for request in Generated(scenario).requests(1)))
     workload = Replay(scenario, tmp_path / "trace", whole=True, memory_bytes=MB)
 
-    cache = Cache(memory=MB, policy=policy, eviction="lru", backends={"a": {}, "b": {}})
+    cache = Cache(memory=MB, policy=policy, eviction=eviction, backends={"a": {}, "b": {}})
     cache.backend("a").set("0" * 16, bytes(1000))
     real_overhead_bytes = sum(used for _, used in cache._core.partitions.store.sizes().values()) - 1000
     assert real_overhead_bytes == pytest.approx(OVERHEAD_BYTES, abs=30)
     cache.backend("a").delete("0" * 16)
     for request in workload.requests(1):
-        for name, batch in request.stages[0].items():
+        for name, batch in (item for stage in request.stages for item in stage.items()):
             pairs = zip(batch.keys, batch.sizes_bytes, strict=True)
             values = {key: bytes(size + OVERHEAD_BYTES - real_overhead_bytes) for key, size in pairs}
             cache.backend(name).get_many(batch.keys, lambda keys, values=values: {key: values[key] for key in keys})
     stats = cache.stats().values()
     cache.close()
 
-    real = {"hits": sum(s.hits for s in stats), "misses": sum(s.misses for s in stats)}
-    assert simulate(workload, policy, 1).figures == real
-    assert min(real.values()) > 1000
+    real = sum(s.hits for s in stats), sum(s.misses for s in stats)
+    assert lookups(simulate(workload, policy, 1)) == real
+    assert min(real) > 1000
 
 
 @pytest.mark.parametrize(
@@ -64,6 +70,7 @@ def test_hit_ratios_are_near_those_of_a_real_pool(pool_dir, monkeypatch, policy,
     for module in ("merge", "writer"):
         monkeypatch.setattr(f"robinhood._stores.shm.{module}.perf_counter", time.thread_time)
     shape = {"batch": 6, "keys": 40_000_000 // size_bytes, "zipf": zipf, "size": size_bytes, "size_spread": 0.2}
+    shape["load_time"] = 0
     scenario = scenario_of(
         {"a": shape, "b": shape | {"requests": 0.3}},
         rate=1000,
@@ -81,8 +88,37 @@ def test_hit_ratios_are_near_those_of_a_real_pool(pool_dir, monkeypatch, policy,
                 values = dict(zip(batch.keys, map(bytes, batch.sizes_bytes), strict=True))
                 cache.backend(name).get_many(batch.keys, lambda keys, values=values: {key: values[key] for key in keys})
         hits, misses = (sum(getattr(s, count) for s in cache.stats().values()) for count in ("hits", "misses"))
-    simulated = simulate(Generated(scenario), policy, 1).figures
-    assert simulated["hits"] / sum(simulated.values()) == pytest.approx(hits / (hits + misses), abs=0.03)
+    simulated = lookups(simulate(Generated(scenario), policy, 1))
+    assert simulated[0] / sum(simulated) == pytest.approx(hits / (hits + misses), abs=0.03)
+
+
+def test_hit_ratios_are_near_those_of_a_real_memcached_whose_classes_keep_small_items_apart():
+    shape = {"batch": 2, "zipf": 0.7, "size_spread": 0.2, "load_time": 0}
+    backends = {"small": shape | {"keys": 1500, "size": 400}, "large": shape | {"keys": 4000, "size": "20KB"}}
+    scenario = scenario_of(backends, rate=400, duration=8, warmup=3, memory="16MB", store="memcached")
+    sizes = "-".join(map(str, slabs.chunk_sizes(16 * MB)[:-1]))
+    hits, reads = Counter(), Counter()
+    with (
+        servers.memcached("-m", 16, "-o", f"slab_sizes={sizes},slab_automove_window=10") as server,
+        Cache(memory="16MB", store="memcached", policy="shared", **_all_at(server, backends)) as cache,
+    ):
+        start_s = time.monotonic()
+        for request in Generated(scenario).requests(1):
+            time.sleep(max(start_s + request.arrival_s - time.monotonic(), 0))
+            for name, batch in request.stages[0].items():
+                values = dict(zip(batch.keys, map(bytes, batch.sizes_bytes), strict=True))
+                load = Loader(lambda keys, values=values: {key: values[key] for key in keys})
+                cache.backend(name).get_many(batch.keys, load)
+                if request.arrival_s >= scenario.warmup_s:
+                    hits[name] += len(values) - sum(map(len, load.calls))
+                    reads[name] += len(values)
+    real = {name: hits[name] / reads[name] for name in backends}
+    assert simulate(Generated(scenario), "shared", 1).hit_ratios == pytest.approx(real, abs=0.03)
+
+
+def _all_at(server, backends):
+    client = {"compress_above": "1MB", "timeout": "20s"}
+    return {"backends": {name: {"address": server.address} for name in backends}, "client": client}
 
 
 @pytest.mark.parametrize(("policy", "stored"), [("adaptive", True), ("static", False)])
@@ -112,30 +148,28 @@ def test_policies_move_a_simulated_pools_memory(policy):
     assert moved > fixed + 0.1
 
 
+@pytest.mark.parametrize("eviction", ["s3-fifo", "lru"])
 @settings(max_examples=12)
 @given(st.integers(0, 99), st.integers(1, 3), st.lists(st.integers(0, 200_000), min_size=1, max_size=4))
-def test_the_logs_behave_as_plain_lru_through_resizes_writes_and_compaction(seed, servers, limits):
-    shape = {"batch": 4, "keys": 150, "size_spread": 1, "writes": 0.03, "uncacheable": 0.03}
-    scenario = scenario_of({"db": shape}, duration=4, app_servers=servers)
+def test_eviction_is_the_embedded_stores_own_through_resizes_and_writes(eviction, seed, app_servers, limits):
+    shape = {"batch": 4, "keys": 150, "size_spread": 1, "writes": 0.03, "uncacheable": 0.03, "load_time": 0}
+    scenario = scenario_of({"db": shape}, duration=4, app_servers=app_servers, eviction=eviction)
     records, queries, *_ = next(batches_of(Generated(scenario), seed))
     requests = Generated(scenario).requests(seed)
-    caches, plain = Caches(scenario, 1, 30_000, seed), [Lru(0) for _ in range(servers)]
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(lru, "_LEAST_ROOM", 16)
-        for limit, part in zip(limits, np.array_split(records, len(limits)), strict=True):
-            caches.resize(np.full((servers, 1), limit))
-            caches.look_up(part, queries)
-            for cache in plain:
-                cache.resize(limit)
-            assert part["hits"].tolist() == [_plain_hits(plain, next(requests)) for _ in part]
+    caches, plain = Caches(scenario, 1), [EVICTIONS[eviction](0) for _ in range(app_servers)]
+    for limit, part in zip(limits, np.array_split(records, len(limits)), strict=True):
+        caches.resize(np.full((app_servers, 1), limit), 0)
+        play(scenario, caches, part, queries)
+        for cache in plain:
+            cache.resize(limit)
+        assert part["hits"].tolist() == [_plain_hits(plain, next(requests)) for _ in part]
 
 
 def _plain_hits(caches, request):
-    own, hits, missed, seen = caches[request.app_server], 0, {}, set()
+    own, hits, missed, seen, written = caches[request.app_server], 0, {}, set(), []
     for key, size_bytes, op in zip(*request.stages[0]["db"], strict=True):
         if op == 2:
-            for cache in caches:
-                cache.remove(key)
+            written.append(key)
         elif op == 1 and key not in seen:
             seen.add(key)
             if key in own:
@@ -145,17 +179,19 @@ def _plain_hits(caches, request):
                 missed[key] = size_bytes
     for key, size_bytes in missed.items():
         own.insert(key, size_bytes + OVERHEAD_BYTES)
+    for cache, key in itertools.product(caches, written):
+        cache.remove(key)
     return hits
 
 
 def test_shadow_hits_are_what_a_larger_cache_would_have_gained():
-    scenario = scenario_of({"db": {"keys": 3000, "zipf": 0.6}}, rate=400)
+    scenario = scenario_of({"db": {"keys": 3000, "zipf": 0.6, "load_time": 0}}, rate=400, eviction="lru")
 
     def totals(limit_bytes, shadow_bytes):
         records, queries, *_ = next(batches_of(Generated(scenario), 1))
-        caches = Caches(scenario, 1, shadow_bytes, 1)
-        caches.resize(np.array([[limit_bytes]]))
-        caches.look_up(records, queries)
+        caches = Caches(scenario, 1, shadow_bytes)
+        caches.resize(np.array([[limit_bytes]]), 0)
+        play(scenario, caches, records, queries)
         return records["hits"].sum(), records["shadow_hits"].sum()
 
     item_bytes = 1024 + OVERHEAD_BYTES
@@ -166,21 +202,43 @@ def test_shadow_hits_are_what_a_larger_cache_would_have_gained():
 @pytest.mark.parametrize(("store", "hot_items_survive"), [("memory", True), ("memcached", False)])
 def test_only_memcached_loses_hot_items_when_it_shrinks(tmp_path, store, hot_items_survive):
     cold, hot = [f"cold{n}" for n in range(12_000)], [f"hot{n}" for n in range(2000)]
-    path = write_requests(tmp_path / "trace", [{"db": cold + hot}], [{"db": hot}])
-    workload = Replay(scenario_of({"db": {}}, store=store), path, whole=True, memory_bytes=64 * MB)
+    path = write_requests(tmp_path / "trace", [{"db": cold + hot}], *[[{"db": hot}]] * 3)
+    workload = Replay(scenario_of({"db": {"load_time": 0}}, store=store), path, whole=True, memory_bytes=64 * MB)
     records, queries, *_ = next(batches_of(workload, 1))
-    caches = Caches(workload.scenario, 1, 0, 1)
-    caches.resize(np.array([[64 * MB]]))
-    caches.look_up(records[:1], queries)
+    caches = Caches(workload.scenario, 1)
+    caches.resize(np.array([[64 * MB]]), 0)
+    play(workload.scenario, caches, records[:3], queries)
     assert (caches.used_bytes()[0, 0] % MB == 0) == (store == "memcached")
-    caches.resize(np.array([[10 * MB]]))
-    caches.look_up(records[1:], queries)
-    assert int(records["hits"][1]) == (2000 if hot_items_survive else pytest.approx(1000, abs=250))
+    caches.resize(np.array([[10 * MB]]), 0)
+    play(workload.scenario, caches, records[3:], queries)
+    assert int(records["hits"][3]) == (2000 if hot_items_survive else pytest.approx(1000, abs=250))
 
 
 def test_an_item_expires():
     run = simulate(Generated(scenario_of({"db": {"keys": 1, "ttl": 2}}, duration=19)), "shared", 1)
-    assert run.figures["misses"] == 10
+    assert run.figures["loaded_keys"] == 10
+
+
+def test_readers_of_a_key_that_is_being_loaded_miss_and_wait_for_that_load():
+    backend = {"keys": 1, "load_time": 2, "variation": 0}
+    run = simulate(Generated(scenario_of({"db": backend}, duration=4)), "shared", 1)
+    assert (run.figures["loaded_keys"], run.hit_ratios["db"]) == (1, pytest.approx(0.5, abs=0.05))
+    assert run.p99_ms == pytest.approx(1960, rel=0.03)
+
+
+@pytest.mark.parametrize("store", ["memory", "shm", "memcached"])
+def test_an_overloaded_backend_fills_its_partition_only_as_fast_as_it_answers(store):
+    backend = {"keys": 1000, "zipf": 0, "workers": 1, "load_time": 0.1, "variation": 0}
+    run = simulate(Generated(scenario_of({"db": backend}, warmup=10, store=store, memory="16MB")), "shared", 1)
+    # It answers for 100 of the keys in the warm-up, and for 100 more afterwards.
+    assert run.hit_ratios["db"] == pytest.approx(0.15, abs=0.04)
+
+
+def test_a_later_stage_keeps_its_keys_when_it_outlasts_the_chunk_of_requests(monkeypatch):
+    monkeypatch.setattr("loadgen.workload._MAX_CHUNK_REQUESTS", 16)
+    first = {"uncacheable": 1, "load_time": 0.5, "workers": 1000}
+    run = simulate(Generated(scenario_of({"a": first, "b": {"stage": 2, "keys": 7, "batch": 2}})), "shared", 1)
+    assert (run.figures["loaded_keys"] - run.requests, run.hit_ratios["b"] > 0.99) == (7, True)
 
 
 def erlang_c_percentile_ms(workers, rate, service_s, percentile):
@@ -223,12 +281,12 @@ def test_requests_blame_the_backend_that_the_client_would(tmp_path):
     requests = [[dict.fromkeys(rng.sample(names, rng.randint(1, 3)), "k") for _ in range(n % 4)] for n in range(400)]
     scenario = scenario_of({name: {"variation": 1} for name in names})
     workload = Replay(scenario, write_requests(tmp_path / "trace", *requests), whole=True)
-    records, _, _, first_record, _ = next(batches_of(workload, 1))
-    run_queues(new_queues(workload.scenario), records, math.inf)
+    records, queries, _, first_record, _ = next(batches_of(workload, 1))
+    play(workload.scenario, Caches(workload.scenario, 1), records, queries)
     expected = []
     for request in np.split(records, first_record[1:-1]):
         starts_s = np.where(np.isfinite(request["start_s"]), request["start_s"], 0)
-        waits = zip(request["backend"], np.maximum.accumulate(starts_s), request["load_s"], strict=True)
+        waits = zip(request["backend"], np.maximum.accumulate(starts_s), request["wait_s"], strict=True)
         blamed = blame(
             [(int(backend), start_s, start_s + float(load_s)) for backend, start_s, load_s in waits if load_s]
         )

@@ -22,7 +22,9 @@ def service(**settings):
     return Generated(scenario_of(BACKENDS, **usual | settings))
 
 
-@pytest.mark.parametrize("settings", [{}, {"tell_slo": False, "app_servers": 2}, {"store": "memory", "interval": 5}])
+@pytest.mark.parametrize(
+    "settings", [{}, {"tell_slo": False, "app_servers": 2}, {"store": "memory", "eviction": "lru", "interval": 5}]
+)
 def test_adaptive_holds_the_tail_through_a_spike(settings):
     (shared, paper, adaptive), _ = compare(service(spikes=[SPIKE], **settings), ["shared", "robinhood", "adaptive"], 71)
     assert 3 * adaptive.spike_p99_ms < shared.spike_p99_ms
