@@ -2,7 +2,7 @@
 
 python benchmarks/paper_evaluation.py [--keep DIR] [--policy A,B] [--scenario A,B]
 
-It takes about 20 minutes of one core, spread over all of them. The figures do not depend on the machine's speed. With
+It takes about 35 minutes of one core, spread over all of them. The figures do not depend on the machine's speed. With
 --keep, finished runs are saved there and not repeated, so the work can be done in parts.
 """
 
