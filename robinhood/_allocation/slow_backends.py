@@ -40,9 +40,11 @@ class SlowBackend:
                 self._share = _FIRST_SHARE
         elif is_slow:
             self._share = max(min(self._share, 1.0) / _CUT, _LEAST_SHARE)
-        # Misses with no load at all are loads that have yet to end, or that never will.
-        elif traffic.loads or not traffic.misses:
+        elif traffic.loads or traffic.hit_ratio is None:
             self._share = 2 * self._share if self._share < _LAST_SHARE else None
+        elif not traffic.misses:
+            # No load has ended. Either none was chosen, or they all hang.
+            self._share = min(2 * self._share, 1.0)
         return self._share and min(self._share, 1.0)
 
     def _observe(self, traffic: Traffic) -> bool:

@@ -41,6 +41,7 @@ def test_it_goes_off_when_the_traffic_has_gone():
 def test_it_stays_on_while_no_load_ends():
     backend, stuck = after_a_calm_while(), Counts(traffic={"db": Traffic(misses=9)})
     assert {backend.decide("db", each) for each in [counts(50), *[stuck] * 20]} == {1 / 16}
+    assert [backend.decide("db", Counts(traffic={"db": Traffic(hits=900)})) for _ in range(20)][-1] == 1
 
 
 def test_a_lasting_change_becomes_the_usual_but_not_within_ten_minutes():

@@ -83,5 +83,6 @@ class LoopCentralPartition(CentralPartition):
         except RuntimeError as error:
             raise_if_interruption(error)
             # No thread can be started. The job may have been queued all the same, and must not run again later.
-            run_once()
+            if turn.acquire(blocking=False):
+                future.set_result(job())
         return future

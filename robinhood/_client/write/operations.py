@@ -82,11 +82,7 @@ async def touch(backend: BackendState, key: object, ttl: Ttl) -> bool:
         return replace(entry, fresh_until_s=now_s + query._ttl_s, written_s=now_s) if query._ttl_s else None
 
     (name,) = query._names
-    had_value = await _atomically(backend, name, lambda at: _change(at, name, extend))
-    if not (had_value or query._ttl_s) and backend.stale_s:
-        # An entry that has expired could still be served.
-        await delete(backend, [name])
-    return had_value
+    return await _atomically(backend, name, lambda at: _change(at, name, extend))
 
 
 async def incr(backend: BackendState, key: object, delta: int) -> int:

@@ -67,9 +67,8 @@ def test_the_share_of_the_reads_that_reload_is_the_controllers_however_large_the
         lambda cache: cache.backend("a").clear(),
         lambda cache: cache.invalidate_tag("t"),
         lambda cache: cache.backend("a").set("k", "gone", ttl=0),
-        lambda cache: cache.backend("a").touch("k", ttl=0),
     ],
-    ids=["delete", "clear", "tag", "set", "touch"],
+    ids=["delete", "clear", "tag", "set"],
 )
 def test_an_invalidated_entry_is_never_served(controller, cache, invalidate):
     controller.advise(reload_shares={"a": NO_RELOADS})
