@@ -163,8 +163,12 @@ def test_the_rbc_server_is_reached_without_grpc_in_the_application_or_its_forks(
                 assert application.stdout.readline() == "ready\n", application.stderr.read()
                 assert files.status().pid == application.pid
                 (relay,) = psutil.Process(application.pid).children()
-                relay.kill()
-                eventually(lambda: files.status().counts_from == "local")
+                # A relay that is killed can be replaced between two looks.
+                relay.suspend()
+                try:
+                    eventually(lambda: files.status().counts_from == "local")
+                finally:
+                    relay.kill()
                 eventually(lambda: files.status().counts_from == "rbc-server", timeout_s=60)
             finally:
                 application.kill()
