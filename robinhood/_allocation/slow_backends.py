@@ -42,9 +42,9 @@ class SlowBackend:
             self._share = max(min(self._share, 1.0) / _CUT, _LEAST_SHARE)
         elif traffic.loads or traffic.hit_ratio is None:
             self._share = 2 * self._share if self._share < _LAST_SHARE else None
-        elif not traffic.misses:
+        elif not traffic.misses and self._share < 1:
             # No load has ended. Either none was chosen, or they all hang.
-            self._share = min(2 * self._share, 1.0)
+            self._share *= 2
         return self._share and min(self._share, 1.0)
 
     def _observe(self, traffic: Traffic) -> bool:

@@ -44,6 +44,12 @@ def test_it_stays_on_while_no_load_ends():
     assert [backend.decide("db", Counts(traffic={"db": Traffic(hits=900)})) for _ in range(20)][-1] == 1
 
 
+def test_rounds_with_only_hits_do_not_keep_it_on_after_a_recovery():
+    backend, only_hits = after_a_calm_while(), Counts(traffic={"db": Traffic(hits=900)})
+    backend.decide("db", counts(50))
+    assert [backend.decide("db", each) for each in [counts(10), only_hits] * 6][-1] is None
+
+
 def test_a_lasting_change_becomes_the_usual_but_not_within_ten_minutes():
     backend = after_a_calm_while()
     shares = [backend.decide("db", counts(30)) for _ in range(6000)]
