@@ -7,10 +7,10 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import httpx
 import pytest
 
 from tests.support.controller import ControllerProcess
+from tests.support.http import client_for_threads
 from tests.support.servers import Server, free_port
 from tests.support.waiting import eventually
 
@@ -44,7 +44,7 @@ def test_an_example_serves_caches_invalidates_and_reports(controller, command):
     ids = [port * 100 + number % 10 for number in range(80)]
     with (
         Server([sys.executable, "-m", *command.format(port=port).split()], port, cwd=ROOT, env=environ) as server,
-        httpx.Client(base_url=f"http://{server.address}/products/", timeout=60, trust_env=False) as client,
+        client_for_threads(f"http://{server.address}/products/") as client,
         ThreadPoolExecutor(8) as pool,
     ):
         try:

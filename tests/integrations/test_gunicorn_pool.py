@@ -6,11 +6,11 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import httpx
 import psutil
 import pytest
 
 from robinhood._units import KB, MB
+from tests.support.http import client_for_threads
 from tests.support.servers import Server, free_port
 from tests.support.waiting import eventually
 
@@ -30,10 +30,7 @@ def test_four_workers_share_one_budget_every_delete_and_their_hits_across_a_relo
     command = [sys.executable, "-m", "gunicorn", "--bind", f"127.0.0.1:{port}", "--workers", 4, *options]
     environ = os.environ | {"FOLDER": str(pool_dir)}
     server = Server([*command, "pooled_app:app"], port, cwd=Path(__file__).parent, env=environ)
-    client = httpx.Client(
-        base_url=f"http://{server.address}", headers={"Connection": "close"}, timeout=60, trust_env=False
-    )
-    with server, client, ThreadPoolExecutor(8) as threads:
+    with server, client_for_threads(f"http://{server.address}") as client, ThreadPoolExecutor(8) as threads:
 
         def ask(action, numbers):
             """The different answers, and the workers that gave them."""

@@ -29,7 +29,7 @@ class Node:
     def __init__(self, folder, objects):
         """`objects` is the list of the namespace's Services, ConfigMaps and Secrets. It may grow."""
         self.folder, self._objects = folder, objects
-        self.http = httpx.Client(trust_env=False, verify=False, timeout=30)
+        self.http = httpx.Client(headers={"Connection": "close"}, trust_env=False, verify=False, timeout=30)
         self.pods = []
         chance = random.SystemRandom()
         self._network = f"127.{chance.randrange(1, 255)}.{chance.randrange(256)}"

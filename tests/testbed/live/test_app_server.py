@@ -3,7 +3,6 @@ from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import grpc
-import httpx
 import pytest
 
 from robinhood import Cache
@@ -14,6 +13,7 @@ from testbed.live.files import config_table
 from testbed.live.parts import Backends, Controller, scenario_file
 from testbed.live.processes import Processes, python_module
 from testbed.live.values import make_value
+from tests.support.http import client_for_threads
 from tests.support.live import small_scenario, small_table
 from tests.support.waiting import eventually
 
@@ -32,7 +32,7 @@ def service(tmp_path_factory):
         controller.wait()
         processes.start("app", python_module("testbed.live.app_server", scenario_file(processes, scenario), *options))
         processes.wait_healthy("app", listen)
-        with httpx.Client(base_url=f"http://{listen}", trust_env=False, timeout=60) as http:
+        with client_for_threads(f"http://{listen}") as http:
             yield SimpleNamespace(http=http, backends=backends, controller=controller)
 
 
