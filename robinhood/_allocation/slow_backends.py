@@ -50,7 +50,7 @@ class SlowBackend:
     def _observe(self, traffic: Traffic) -> bool:
         """Whether loads are slow. While it is on they are few, and old ones would hide a recovery for long."""
         loads = sum(traffic.loads.values())
-        self._harm.observe(traffic, 0.0 if self._share else math.exp(-loads / _RECENT_LOADS), math.inf)
+        self._harm.observe(traffic, 0.0 if self._share else math.exp(-loads / _RECENT_LOADS))
         is_slow = self._rounds >= _LEAST_ROUNDS and self._loads >= _LEAST_LOADS and self._harm.slowdown > _SLOWDOWN
         if is_slow or self._share:
             self._harm.update_baseline(_SLOW_WEIGHT / _USUAL_ROUNDS)

@@ -22,8 +22,6 @@ _RECENT_REQUESTS = 500
 _ALARM_SPAN = 10
 _USUAL_SPAN = 120
 
-# A load beyond this multiple of the P99 is an outlier, whose cure would not move the P99.
-_OUTLIER = 1.5
 # Only a backend with a high payoff can be rescued from a spike. So a payoff below this one is discounted further,
 _FULL_PAYOFF = 0.7
 # unless it may be low for lack of memory, with less than this part of an even share.
@@ -108,7 +106,7 @@ class Adaptive(Policy):
         budget_bytes = sum(p.limit_bytes for p in state.partitions)
         for p in state.partitions:
             account = self._accounts[p.name]
-            account.harm.observe(p.fleet, kept, _OUTLIER * state.p99_ms or math.inf)
+            account.harm.observe(p.fleet, kept, state.p99_ms or math.inf)
             account.payoff.observe(p, budget_bytes)
             account.growth_bytes, account.used_bytes = p.used_bytes - account.used_bytes, p.used_bytes
             account.weigh(_SMALL_SHARE * budget_bytes / len(state.partitions))

@@ -12,9 +12,14 @@ from robinhood._wire.reports import BUCKETS_PER_DOUBLING, Traffic, bucket_ms
 _LATENCY_POWER = 1.5
 # A load of many keys counts for more than a load of one, because it takes more memory to avoid.
 _BATCH_POWER = 0.75
-# A slow backend that never misses does no harm, but would if it lost its memory. So at least this share of its hits
-# counts as loads. They would be the tail, so they may count as this many times slower than real ones.
-_AT_STAKE, _AT_STAKE_CAP = 0.01, 10
+# A load beyond this multiple of the P99 is an outlier, whose cure would not move the P99. A rare backend whose loads are
+# all that slow would become the P99 if it were starved, so it is held against its own usual load.
+_OUTLIER = 1.5
+# That counts for at most this multiple of the P99, or a report that nobody waits for could claim all memory.
+_MAX_USUAL = 15
+# A backend that hardly misses does no harm, but would if it lost its memory or traffic surged. So at least this share of
+# its hits counts as loads.
+_AT_STAKE = 0.03
 # Only a change beyond this many standard errors counts.
 _SURE = 3.0
 # Loads that share a queue are slow together, so their mean varies more than their own spread suggests.
@@ -31,8 +36,10 @@ class Harm:
         self._loads = self._sum = self._squares = 0.0
         self._usual: float | None = None
 
-    def observe(self, traffic: Traffic, kept: float, cap_ms: float) -> None:
-        """Add a round, and keep the share `kept` of the earlier ones. No load counts as slower than `cap_ms`."""
+    def observe(self, traffic: Traffic, kept: float, p99_ms: float = math.inf) -> None:
+        """Add a round, and keep the share `kept` of the earlier ones."""
+        usual_ms = 0.0 if self._usual is None else min(2**self._usual / 1000, _MAX_USUAL * p99_ms)
+        cap_ms = _OUTLIER * max(p99_ms, usual_ms)
         total = variance = 0.0
         loads = buckets = squares = 0
         for bucket, count in traffic.loads.items():
@@ -50,7 +57,6 @@ class Harm:
         self._loads = kept * self._loads + loads
         self._sum = kept * self._sum + buckets / BUCKETS_PER_DOUBLING
         self._squares = kept * self._squares + squares / BUCKETS_PER_DOUBLING**2
-        usual_ms = 0.0 if self._usual is None else min(2**self._usual / 1000, _AT_STAKE_CAP * cap_ms)
         self.total = max(self._done, _AT_STAKE * self._hits * usual_ms**_LATENCY_POWER)
 
     def update_baseline(self, pace: float) -> None:

@@ -35,7 +35,7 @@ class Service:
     def __init__(self, requests=1000, **backends):
         self.backends, self.requests, self.policy, self.rng = backends, requests, Adaptive(), random.Random(1)
 
-    def run(self, rounds):
+    def run(self, rounds, p99_ms=None):
         """Returns the megabytes moved."""
         moved = 0
         for _ in range(rounds):
@@ -47,7 +47,7 @@ class Service:
                     PartitionState(name, b.limit, b.used, MB, blocking=blocking, local=traffic, fleet=traffic)
                 )
             self.decision = self.policy.decide(
-                Round(partitions, 5, self.requests, 5, p99_ms=slowest * bool(self.requests))
+                Round(partitions, 5, self.requests, 5, p99_ms=(p99_ms or slowest) * bool(self.requests))
             )
             for name, b in self.backends.items():
                 moved += max(0, self.decision.limits[name] - b.limit) / MB
@@ -141,3 +141,15 @@ def test_one_of_two_hundred_backends_can_grow_tenfold_within_a_minute():
     service.backends["b7"].load_ms *= 10
     service.run(12)
     assert service.mb("b7") > 50
+
+
+def test_a_rare_slow_backend_is_not_starved_while_it_stays_out_of_the_p99():
+    service = Service(rare=Backend(load_ms=120, lookups=30, keys_mb=150), busy=Backend(power=0.4, keys_mb=1000))
+    service.run(400, p99_ms=10)
+    assert service.mb("rare") > 80
+
+
+def test_a_rare_load_that_takes_minutes_does_not_starve_the_others():
+    service = Service(report=Backend(load_ms=120_000, lookups=3, never=0.5), busy=Backend(power=0.4, keys_mb=1000))
+    service.run(3000, p99_ms=10)
+    assert service.mb("busy") > 130
