@@ -15,6 +15,8 @@ from robinhood._stores.heap import HeapTrimmer
 
 # What CPython spends on an entry besides its bytes: object headers, slots in tables, and the policy's ghosts.
 ENTRY_OVERHEAD_BYTES = 500
+# Each new entry pays for a look at this many old ones, so that about an eighth of the entries have expired.
+_SWEPT_PER_WRITE = 4
 
 
 class MemoryPartition:
@@ -29,6 +31,7 @@ class MemoryPartition:
         self._order = self._policy(0)
         self._entries: dict[Hashable, tuple[bytes, float]] = {}
         self._pinned: dict[bytes, bytes] = {}
+        self._unswept: list[Hashable] = []
         self.sized = False
 
     def size(self) -> tuple[int, int]:
@@ -103,10 +106,21 @@ class MemoryPartition:
         if write.pinned:
             self._pinned[key] = data
             return Outcome.STORED
-        self._entries[key] = (data, monotonic() + write.ttl_s)
+        now_s = monotonic()
+        self._sweep(now_s)
+        self._entries[key] = (data, now_s + write.ttl_s)
         for victim in self._order.insert(key, len(key) + len(data) + ENTRY_OVERHEAD_BYTES):
             del self._entries[victim]
         return Outcome.STORED if key in self._entries else Outcome.FAILED
+
+    def _sweep(self, now_s: float) -> None:
+        """Drop expired entries that nobody reads. They would push out live ones, and look like need to the policy."""
+        unswept = self._unswept = self._unswept or list(reversed(self._entries))
+        for key in unswept[-_SWEPT_PER_WRITE:]:
+            if (entry := self._entries.get(key)) is not None and entry[1] <= now_s:
+                self._order.remove(key)
+                del self._entries[key]
+        del unswept[-_SWEPT_PER_WRITE:]
 
     def _remove(self, key: bytes) -> None:
         try:

@@ -17,7 +17,7 @@ from testbed.simulator.stores.any_store import Store
 CLIENT_OVERHEAD_BYTES = 75
 # A pool's header takes about as much as the key, which it does not store.
 _STORE_OVERHEAD_BYTES = {"memcached": 60, "memory": ENTRY_OVERHEAD_BYTES, "shm": 0}
-# A pool and memcached free expired items unasked, within about this share of the shortest TTL.
+# The stores free expired items unasked, within about this share of the shortest TTL.
 _SWEEP_SHARE = 1 / 8
 
 
@@ -40,7 +40,7 @@ class Caches:
         self.rules: Rules = lookups.new_rules(scenario, partitions, overhead_bytes(scenario.store))
         self._shadows = lru.new(scenario.app_servers * partitions, shadow_bytes) if shadow_bytes else None
         shortest_s = min(backend.ttl_s or math.inf for backend in scenario.backends.values())
-        self._sweep_every_s = math.inf if scenario.store == "memory" else _SWEEP_SHARE * shortest_s
+        self._sweep_every_s = _SWEEP_SHARE * shortest_s
         self._swept_s, self._moved_s = 0.0, 0
 
     def prepare(self, records: NDArray[Any], arrived: NDArray[Any], queries: NDArray[Any]) -> None:

@@ -43,6 +43,19 @@ def test_pinned_writes_are_free_and_expired_entries_give_their_memory_back():
 
 
 @pytest.mark.parametrize("eviction", EVICTIONS)
+def test_expired_entries_that_nobody_reads_are_freed_and_live_ones_stay(eviction, monkeypatch):
+    store, lasting = MemoryStore(eviction), [b"lasting%d" % number for number in range(100)]
+    store.resize("p", 10**7)
+    partition = store.partition("p")
+    run_sync(partition.set([Write(key, b"1", 10**9) for key in lasting]))
+    for second in range(10_000):
+        monkeypatch.setattr("robinhood._stores.memory.monotonic", lambda now_s=second: now_s)
+        run_sync(partition.set([Write(b"%d" % second, b"1", 900)]))
+    assert store.sizes()["p"][1] < 1.4 * 1000 * ENTRY_OVERHEAD_BYTES
+    assert len(partition.ask(lasting + [b"%d" % second for second in range(9100, 10_000)])) == 1000
+
+
+@pytest.mark.parametrize("eviction", EVICTIONS)
 def test_the_charge_is_close_to_the_memory_really_used(eviction):
     store = MemoryStore(eviction)
     store.resize("p", 10**6)

@@ -12,13 +12,13 @@ from robinhood._wire.reports import BUCKETS_PER_DOUBLING, Traffic, bucket_ms
 _LATENCY_POWER = 1.5
 # A load of many keys counts for more than a load of one, because it takes more memory to avoid.
 _BATCH_POWER = 0.75
-# A load beyond this multiple of the P99 is an outlier, whose cure would not move the P99. A rare backend whose loads are
-# all that slow would become the P99 if it were starved, so it is held against its own usual load.
+# A load beyond this multiple of the P99 is an outlier, whose cure would not move the P99. A rare backend whose loads
+# are all that slow would become the P99 if it were starved, so it is held against its own usual load.
 _OUTLIER = 1.5
 # That counts for at most this multiple of the P99, or a report that nobody waits for could claim all memory.
 _MAX_USUAL = 15
-# A backend that hardly misses does no harm, but would if it lost its memory or traffic surged. So at least this share of
-# its hits counts as loads.
+# A backend that hardly misses does no harm, but would if it lost its memory or traffic surged. So at least this share
+# of its hits counts as loads.
 _AT_STAKE = 0.03
 # Only a change beyond this many standard errors counts.
 _SURE = 3.0
