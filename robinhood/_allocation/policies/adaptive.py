@@ -86,7 +86,7 @@ class Adaptive(Policy):
 
     def decide(self, state: Round) -> Decision:
         spans = _recent_spans(state)
-        self._observe(state, kept=math.exp(-spans))
+        self._observe(state, spans)
         futile = frozenset(p.name for p in state.partitions if p.blocking and self._is_futile(p))
         all_need = sum(account.need for account in self._accounts.values())
         if not all_need:
@@ -101,12 +101,12 @@ class Adaptive(Policy):
         levies = {name: part * spare_bytes for name, spare_bytes in spare.items()}
         return Decision(transfer(state.partitions, levies, wants), self._reason(wants, all_need), futile)
 
-    def _observe(self, state: Round, kept: float) -> None:
+    def _observe(self, state: Round, spans: float) -> None:
         self._accounts = {p.name: self._accounts.get(p.name) or _Account() for p in state.partitions}
         budget_bytes = sum(p.limit_bytes for p in state.partitions)
         for p in state.partitions:
             account = self._accounts[p.name]
-            account.harm.observe(p.fleet, kept, state.p99_ms or math.inf)
+            account.harm.observe(p.fleet, math.exp(-spans), state.p99_ms or math.inf, spans * _RECENT_REQUESTS)
             account.payoff.observe(p, budget_bytes)
             account.growth_bytes, account.used_bytes = p.used_bytes - account.used_bytes, p.used_bytes
             account.weigh(_SMALL_SHARE * budget_bytes / len(state.partitions))

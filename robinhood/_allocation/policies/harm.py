@@ -12,11 +12,13 @@ from robinhood._wire.reports import BUCKETS_PER_DOUBLING, Traffic, bucket_ms
 _LATENCY_POWER = 1.5
 # A load of many keys counts for more than a load of one, because it takes more memory to avoid.
 _BATCH_POWER = 0.75
-# A load beyond this multiple of the P99 is an outlier, whose cure would not move the P99. A rare backend whose loads
-# are all that slow would become the P99 if it were starved, so it is held against its own usual load.
+# A load beyond this multiple of the P99 is an outlier, whose cure would not move the P99.
 _OUTLIER = 1.5
-# That counts for at most this multiple of the P99, or a report that nobody waits for could claim all memory.
+# A rare backend that is usually slower than the P99 would become the P99 if it were starved. So its usual load takes
+# the P99's place, up to this multiple of it.
 _MAX_USUAL = 15
+# With more loads for each request than this, a backend that stays out of the P99 is one that requests do not wait for.
+_RARE = 0.02
 # A backend that hardly misses does no harm, but would if it lost its memory or traffic surged. So at least this share
 # of its hits counts as loads.
 _AT_STAKE = 0.03
@@ -31,15 +33,16 @@ class Harm:
 
     def __init__(self) -> None:
         self.total = 0.0
-        self._done = self._variance = self._hits = self._lookups = 0.0
+        self._done = self._variance = self._hits = self._lookups = self._requests = 0.0
         # Of the loads' latencies, in doublings: how many, their sum, the sum of their squares, and their usual mean.
         self._loads = self._sum = self._squares = 0.0
         self._usual: float | None = None
 
-    def observe(self, traffic: Traffic, kept: float, p99_ms: float = math.inf) -> None:
+    def observe(self, traffic: Traffic, kept: float, p99_ms: float = math.inf, requests: float = 0) -> None:
         """Add a round, and keep the share `kept` of the earlier ones."""
         usual_ms = 0.0 if self._usual is None else min(2**self._usual / 1000, _MAX_USUAL * p99_ms)
-        cap_ms = _OUTLIER * max(p99_ms, usual_ms)
+        rarity = min(1.0, _RARE * self._requests / max(self._loads, 1.0))
+        cap_ms = _OUTLIER * max(p99_ms, usual_ms * rarity**2)
         total = variance = 0.0
         loads = buckets = squares = 0
         for bucket, count in traffic.loads.items():
@@ -54,6 +57,7 @@ class Harm:
         self._variance = kept * kept * self._variance + variance * batch ** (2 * _BATCH_POWER)
         self._hits = kept * self._hits + traffic.hits
         self._lookups = kept * self._lookups + traffic.hits + traffic.misses
+        self._requests = kept * self._requests + requests
         self._loads = kept * self._loads + loads
         self._sum = kept * self._sum + buckets / BUCKETS_PER_DOUBLING
         self._squares = kept * self._squares + squares / BUCKETS_PER_DOUBLING**2

@@ -153,3 +153,9 @@ def test_a_rare_load_that_takes_minutes_does_not_starve_the_others():
     service = Service(report=Backend(load_ms=120_000, lookups=3, never=0.5), busy=Backend(power=0.4, keys_mb=1000))
     service.run(3000, p99_ms=10)
     assert service.mb("busy") > 130
+
+
+def test_a_busy_background_job_does_not_starve_the_others():
+    service = Service(job=Backend(load_ms=300, lookups=100, power=0.4), busy=Backend(power=0.4, keys_mb=1000))
+    service.run(2000, p99_ms=10)
+    assert service.mb("busy") > 130
