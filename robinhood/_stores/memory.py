@@ -42,6 +42,8 @@ class MemoryPartition:
             self.sized = True
             for victim in self._order.resize(limit_bytes):
                 del self._entries[victim]
+            if len(self._unswept) > len(self._entries):
+                self._unswept = []
 
     def ask(self, keys: Sequence[bytes]) -> Found:
         found = {}
@@ -133,7 +135,7 @@ class MemoryPartition:
 
     def _empty(self) -> None:
         """An exception from a signal handler has left the entries and their order out of step."""
-        self._order, self._entries = self._policy(self._order.capacity_bytes), {}
+        self._order, self._entries, self._unswept = self._policy(self._order.capacity_bytes), {}, []
 
 
 class MemoryStore:

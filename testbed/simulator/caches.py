@@ -17,7 +17,7 @@ from testbed.simulator.stores.any_store import Store
 CLIENT_OVERHEAD_BYTES = 75
 # A pool's header takes about as much as the key, which it does not store.
 _STORE_OVERHEAD_BYTES = {"memcached": 60, "memory": ENTRY_OVERHEAD_BYTES, "shm": 0}
-# The stores free expired items unasked, within about this share of the shortest TTL.
+# Under steady writes, every store frees expired items within about this share of the shortest TTL.
 _SWEEP_SHARE = 1 / 8
 
 

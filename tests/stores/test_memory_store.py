@@ -55,6 +55,17 @@ def test_expired_entries_that_nobody_reads_are_freed_and_live_ones_stay(eviction
     assert len(partition.ask(lasting + [b"%d" % second for second in range(9100, 10_000)])) == 1000
 
 
+def test_a_shrunken_partition_keeps_no_evicted_keys():
+    store, key = MemoryStore("lru"), os.urandom(20)
+    store.resize("p", 10**7)
+    run_sync(store.partition("p").set([Write(b"%d" % number, b"1", 600) for number in range(1000)]))
+    alone = sys.getrefcount(key)
+    run_sync(store.partition("p").set([Write(key, b"1", 600)]))
+    run_sync(store.partition("p").set([Write(b"0", b"1", 600)] * 251))
+    store.resize("p", 1000)
+    assert sys.getrefcount(key) == alone
+
+
 @pytest.mark.parametrize("eviction", EVICTIONS)
 def test_the_charge_is_close_to_the_memory_really_used(eviction):
     store = MemoryStore(eviction)
