@@ -56,10 +56,11 @@ class Tier:
             self._stopping = stopping
 
     def close(self) -> None:
-        if self._stopping is not None:
-            self._stopping.set()
-        self._stopping = None
+        # First, so that it is this thread that makes the owed deletions, while their notices can still be sent.
         self._servers.close()
+        stopping, self._stopping = self._stopping, None
+        if stopping is not None:
+            stopping.set()
         for partition in self._on_loop.values():
             partition.close()
 
