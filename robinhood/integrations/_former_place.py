@@ -4,11 +4,13 @@ Caches that were apart must not share their keys, and those that were together m
 settings spell the place. Redis's defaults count as no place.
 """
 
+import re
 from collections.abc import Mapping
 from typing import Any
 from urllib.parse import parse_qs, urlsplit
 
-_LOCAL, _PORT = ("localhost", "127.0.0.1", "::1"), 6379
+_LOCAL, _PORT, _MEMCACHED_PORT = ("localhost", "127.0.0.1", "::1"), 6379, "11211"
+_LOGIN = re.compile(r"(?<=://)[^/]*@")
 
 
 def former_place(servers: Any, host: Any, port: Any, database: Any, name: Any) -> str:
@@ -17,7 +19,10 @@ def former_place(servers: Any, host: Any, port: Any, database: Any, name: Any) -
         host, port, database = options.get("path") or options.get("host"), options.get("port"), options.get("db")
     # Any other client object's text differs between processes.
     own = [(host if isinstance(host, str) else None, port)]
-    listed = servers.split(",") if isinstance(servers, str) else servers if isinstance(servers, list | tuple) else ()
+    if isinstance(servers, str):
+        # A password may hold a comma.
+        servers = _LOGIN.sub("", servers).split(",")
+    listed = servers if isinstance(servers, list | tuple) else ()
     places = sorted({_place(server, database) for server in listed or own})
     return " ".join(filter(None, [*places, str(name or "")]))
 
@@ -28,7 +33,9 @@ def _place(server: Any, database: Any) -> str:
         parts = urlsplit(server.strip() if "://" in server or server.startswith("/") else f"//{server.strip()}")
         host, _, port = parts.netloc.rpartition("@")[2].lower().rpartition(":")
         host, port = (host, port) if port.isdigit() else (f"{host}:{port}".lstrip(":"), None)
-        database = (parts.path.strip("/") if parts.netloc else None) or database
+        if host and "://" not in server:
+            port = port or _MEMCACHED_PORT
+        database = (parts.path.strip("/") if host else None) or database
         host, database = host.strip("[]") or parts.path, parse_qs(parts.query).get("db", [database])[0]
     elif isinstance(server, Mapping):
         host, port = server.get("host"), server.get("port")
