@@ -61,7 +61,7 @@ class Harm:
         self._loads = kept * self._loads + loads
         self._sum = kept * self._sum + buckets / BUCKETS_PER_DOUBLING
         self._squares = kept * self._squares + squares / BUCKETS_PER_DOUBLING**2
-        self.total = max(self._done, _AT_STAKE * self._hits * usual_ms**_LATENCY_POWER)
+        self.total = max(self._done, _AT_STAKE * self._hits * min(usual_ms, cap_ms) ** _LATENCY_POWER)
 
     def update_baseline(self, pace: float) -> None:
         """Move the idea of a usual load this share of the way toward the recent ones."""

@@ -155,7 +155,8 @@ def test_a_rare_load_that_takes_minutes_does_not_starve_the_others():
     assert service.mb("busy") > 130
 
 
-def test_a_busy_background_job_does_not_starve_the_others():
-    service = Service(job=Backend(load_ms=300, lookups=100, power=0.4), busy=Backend(power=0.4, keys_mb=1000))
+@pytest.mark.parametrize("job", [{"lookups": 100}, {"always": 0.8, "never": 0.05}], ids=["few hits", "many hits"])
+def test_a_busy_background_job_does_not_starve_the_others(job):
+    service = Service(job=Backend(load_ms=300, power=0.4, **job), busy=Backend(power=0.4, keys_mb=1000))
     service.run(2000, p99_ms=10)
     assert service.mb("busy") > 130
