@@ -10,7 +10,7 @@ from typing import Any
 from urllib.parse import parse_qs, urlsplit
 
 _LOCAL, _PORT, _MEMCACHED_PORT = ("localhost", "127.0.0.1", "::1"), 6379, "11211"
-_LOGIN = re.compile(r"(?<=://)[^/]*@")
+_LOGIN = re.compile(r"(?<=://)[^/?#]*@")
 
 
 def former_place(servers: Any, host: Any, port: Any, database: Any, name: Any) -> str:

@@ -18,6 +18,7 @@ PLACES = [
     [{"servers": "a:1,b:2", "name": "mymaster"}],
     [{"servers": "unix:///run/a.sock"}, {"host": redis.Redis(unix_socket_path="/run/a.sock")}],
     [{"servers": "redis://[fd00::1]"}, {"servers": "redis://[fd00::1]:6379"}, {"host": "fd00::1"}],
+    [{"servers": "redis://h?db=3&password=a@b"}, {"servers": "redis://h/3"}],
     [{"name": "/var/cache/a"}],
 ]
 
