@@ -72,21 +72,22 @@ class Fills:
         self._scopes = scopes
         self.trails: ContextVar[Trail | None] = ContextVar("robinhood.trail", default=None)
 
-    def note_call(self, backend: str, start_s: float, end_s: float) -> None:
-        if (trail := self._current()[1]) is not None:
+    def note_call(self, request: Request | None, backend: str, start_s: float, end_s: float) -> None:
+        if (trail := self._trail_in(request)) is not None:
             trail.calls.append(call := (backend, start_s, end_s))
             for outer in trail.chain:
                 outer.calls.append(call)
 
     def note_wait(self, backend: str, start_s: float, end_s: float) -> None:
         """A named backend's wait has ended. The calls inside it are its own."""
-        if (trail := self._current()[1]) is not None:
+        request, trail = self._current()
+        if trail is not None:
             inside = set(takewhile(lambda call: call[1] >= start_s, reversed(trail.calls.copy())))
             for each in (trail, *trail.chain) if inside else ():
                 with suppress(IndexError):
                     while each.calls[-1] in inside:
                         each.calls.pop()
-            self.note_call(backend, start_s, end_s)
+            self.note_call(request, backend, start_s, end_s)
 
     def branch(self) -> Trail:
         """This thread's or task's own trail."""
@@ -135,11 +136,13 @@ class Fills:
             self.trails.set(before)
 
     def _current(self) -> tuple[Request | None, Trail | None]:
-        scope, trail = self._scopes.get(), self.trails.get()
-        request = None if scope is None else scope._request
-        if trail is not None and trail.request == (request and request._start_s):
-            return request, trail
-        return request, None if request is None else request._trail
+        request = None if (scope := self._scopes.get()) is None else scope._request
+        return request, self._trail_in(request)
+
+    def _trail_in(self, request: Request | None) -> Trail | None:
+        if (trail := self.trails.get()) is not None and trail.request == (request and request._start_s):
+            return trail
+        return None if request is None else request._trail
 
 
 def _strand() -> int:

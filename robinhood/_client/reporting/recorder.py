@@ -68,13 +68,15 @@ class Recorder:
 
     def note_call(self, backend: str, start_s: float, end_s: float) -> None:
         """A discovered call has ended in this context."""
-        if (scope := self.scope.get()) is not None and not scope._sees_calls:
+        if (scope := self.scope.get()) is None:
+            self.fills.note_call(None, backend, start_s, end_s)
+        elif not scope._sees_calls:
             assert isinstance(scope, Wait)
-            self.fills.note_call(scope.backend, start_s, end_s)
-            return
-        self.fills.note_call(backend, start_s, end_s)
-        if scope is not None and _has_room(scope, end_s - start_s) and self.can_blame(backend):
-            Call(self.scope, backend).record(start_s, end_s)
+            self.fills.note_call(scope._request, scope.backend, start_s, end_s)
+        else:
+            self.fills.note_call(request := scope._request, backend, start_s, end_s)
+            if _has_room(scope, end_s - start_s) and (backend in self._ids or self.can_blame(backend)):
+                Call(backend, start_s, end_s).list_in(scope, request)
 
     def note_wait(self, backend: str, start_s: float, end_s: float) -> None:
         """A wait has ended that is `backend`'s wherever it is, and names no fill."""

@@ -139,14 +139,18 @@ class Wait:
 
     def record(self, start_s: float, end_s: float) -> bool:
         self.start_s, self.end_s = start_s, end_s
-        scope = self._scopes.get()
-        if scope is None or len(scope._waits) >= MAX_QUERIES or scope._request._end_s < math.inf:
+        if (scope := self._scopes.get()) is None:
             return False
         self._request: Request = scope._request
-        self._request._recorded += 1
-        if self._request._recorded > _MAX_WAITS:
-            return False
         self._hits: list[Hits] = scope._hits
+        return self.list_in(scope, self._request)
+
+    def list_in(self, scope: "Request | Wait", request: Request) -> bool:
+        if len(scope._waits) >= MAX_QUERIES or request._end_s < math.inf:
+            return False
+        request._recorded += 1
+        if request._recorded > _MAX_WAITS:
+            return False
         scope._waits.append(self)
         return True
 
@@ -159,9 +163,13 @@ class UnnamedWait(Wait):
 
 
 class Call(Wait):
-    """A discovered call."""
+    """A discovered call. It is over by the time that it is listed, so it needs nothing of what a scope has."""
 
     __slots__ = ()
+
+    def __init__(self, backend: str, start_s: float, end_s: float) -> None:
+        self.backend, self.start_s, self.end_s = backend, start_s, end_s
+        self.names, self.depth, self._waits = (), 0, []
 
 
 Scopes = ContextVar[Request | Wait | None]

@@ -4,6 +4,7 @@ Its events would add a third to a quick query, and adding a listener can fail a 
 """
 
 import os
+from functools import lru_cache
 from typing import Any
 
 from sqlalchemy.engine.default import DefaultDialect
@@ -28,5 +29,10 @@ def _name(dialect: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> str | 
     if not (database := engine.logging_name):
         database = engine.url.database or "default"
         if dialect.name == "sqlite":
-            database = os.path.basename(database).partition(".")[0].strip(":")
+            database = _file_stem(database)
     return backend_name("db", database, table_of(args[1]))
+
+
+@lru_cache(maxsize=256)
+def _file_stem(path: str) -> str:
+    return os.path.basename(path).partition(".")[0].strip(":")

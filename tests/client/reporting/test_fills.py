@@ -197,7 +197,7 @@ def test_calls_side_by_side_count_once_toward_a_fills_backend(open_pool):
     cache.backend("default").get("k")
     start_s, fills = time.perf_counter(), cache._core.context.recorder.fills
     for backend, duration_s in [("http:quick", 0.02)] * 10 + [("http:slow", 0.1)]:
-        fills.note_call(backend, start_s, start_s + duration_s)
+        fills.note_call(None, backend, start_s, start_s + duration_s)
     cache.backend("default").set("k", 1)
     assert list(counts(cache)) == ["http:slow"]
 
