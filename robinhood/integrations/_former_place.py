@@ -11,6 +11,7 @@ from urllib.parse import parse_qs, urlsplit
 
 _LOCAL, _PORT, _MEMCACHED_PORT = ("localhost", "127.0.0.1", "::1"), 6379, "11211"
 _LOGIN = re.compile(r"(?<=://)[^/?#]*@")
+_PASSWORD_OPTION = re.compile(r"(?<=[?&])password=[^&#]*")
 
 
 def former_place(servers: Any, host: Any, port: Any, database: Any, name: Any) -> str:
@@ -21,7 +22,7 @@ def former_place(servers: Any, host: Any, port: Any, database: Any, name: Any) -
     own = [(host if isinstance(host, str) else None, port)]
     if isinstance(servers, str):
         # A password may hold a comma.
-        servers = _LOGIN.sub("", servers).split(",")
+        servers = _LOGIN.sub("", _PASSWORD_OPTION.sub("", servers)).split(",")
     listed = servers if isinstance(servers, list | tuple) else ()
     places = sorted({_place(server, database) for server in listed or own})
     return " ".join(filter(None, [*places, str(name or "")]))

@@ -19,6 +19,11 @@ PLACES = [
     [{"servers": "unix:///run/a.sock"}, {"host": redis.Redis(unix_socket_path="/run/a.sock")}],
     [{"servers": "redis://[fd00::1]"}, {"servers": "redis://[fd00::1]:6379"}, {"host": "fd00::1"}],
     [{"servers": "redis://h?db=3&password=a@b"}, {"servers": "redis://h/3"}],
+    [
+        {"servers": "redis://h?password=a,b&db=4"},
+        {"servers": "redis://h/4?password=a,[b@c"},
+        {"servers": "redis://h/4"},
+    ],
     [{"name": "/var/cache/a"}],
 ]
 
