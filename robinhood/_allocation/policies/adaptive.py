@@ -3,7 +3,8 @@
 1. A partition's *usual* claim is its share of the need, averaged over minutes. Blocking counts have a say in it.
 2. When a backend's loads slow down, or its need leaps, an *alarm* raises its claim at once. The alarm then fades.
 3. Claims set targets. Without an alarm, memory moves only to a partition that is far below its target.
-4. A partition gets memory only as fast as it fills it, and none once more has proved futile.
+4. A partition gets memory only as fast as it fills it, and none once more has proved futile. What it leaves empty goes
+   to the others.
 """
 
 import math
@@ -33,7 +34,8 @@ _BLOCKING_SAY, _BLOCKING_SAY_OVER_SLO = 0.1, 0.5
 _ALARM_SLOWDOWN, _ALARM_LEAP = 1.15, 5.0
 # New memory takes time to fill, so an alarm claims ahead of the need, by this power of the slowdown.
 _FORESIGHT = 4
-# An alarm claims at most this multiple of the others' usual claims, so that calm backends keep a floor.
+# An alarm claims at most this multiple of the others' usual claims, so that calm backends keep a floor. With a low
+# payoff it claims less, or it would overload the donors for little gain.
 _MAX_ALARM = 6.0
 # A fading alarm claims at most this multiple of what a new one could.
 _MAX_LULL = 3.0
@@ -44,6 +46,8 @@ _ALARM_WEIGHT = 0.1
 _TOLERANCE, _TOLERANCE_AFTER_ALARM = 0.4, 0.15
 # The empty space that a partition can be given at first: a share of the budget, and over a page of memcached.
 _FIRST_GRANT, _LEAST_GRANT_BYTES = 0.02, 2 * MB
+# A partition that has stopped growing keeps this share of what it uses as empty space, or two grants if that is more.
+_HEADROOM = 0.1
 
 
 class _Account:
@@ -51,26 +55,40 @@ class _Account:
 
     def __init__(self) -> None:
         self.harm, self.payoff = Harm(), Payoff()
-        # What a unit of its harm counts for, and its two claims, as shares of all usual claims.
-        self.worth = self.usual = self.alarm = 0.0
+        # Its payoff as a share of a full one, and what a unit of its harm counts for.
+        self.promise = self.worth = 0.0
+        # Its two claims, as shares of all usual claims.
+        self.usual = self.alarm = 0.0
         self.alarmed = False
-        self.used_bytes = self.growth_bytes = 0.0
+        # What it uses, the empty space that it could fill soon, and the empty space that it may keep.
+        self.used_bytes = self.fillable_bytes = self.headroom_bytes = 0.0
 
     @property
     def need(self) -> float:
         return self.harm.total * self.worth
 
+    def measure(self, used_bytes: float, budget_bytes: float) -> None:
+        self.fillable_bytes = max(2 * (used_bytes - self.used_bytes), _FIRST_GRANT * budget_bytes, _LEAST_GRANT_BYTES)
+        self.headroom_bytes = max(_HEADROOM * used_bytes, 2 * self.fillable_bytes)
+        self.used_bytes = used_bytes
+
     def weigh(self, small_bytes: float) -> None:
         hit_ratio = self.harm.hit_ratio
-        payoff = 0.0 if hit_ratio is None else min(self.payoff.estimate(hit_ratio), _FULL_PAYOFF)
-        self.worth = payoff * min(1.0, payoff / _FULL_PAYOFF * max(1.0, small_bytes / max(self.used_bytes, 1.0)))
+        self.promise = 0.0 if hit_ratio is None else min(self.payoff.estimate(hit_ratio) / _FULL_PAYOFF, 1.0)
+        self.worth = self.promise * min(1.0, self.promise * max(1.0, small_bytes / max(self.used_bytes, 1.0)))
+
+    def usable_bytes(self, limit_bytes: float) -> float:
+        """The highest target that makes sense for it."""
+        is_full = limit_bytes - self.used_bytes <= self.headroom_bytes / 2
+        room_bytes = self.used_bytes if is_full else min(self.used_bytes, self.headroom_bytes)
+        return min(self.used_bytes + room_bytes, limit_bytes if self.payoff.futile else math.inf)
 
     def raise_alarm(self, all_need: float, kept: float) -> None:
         """An alarm claims as much, beside the others' usual claims, as this need is beside theirs."""
         others = 1 - self.usual
         slowdown = self.harm.slowdown
         per_harm = slowdown**_FORESIGHT * self.worth * others / max(all_need - self.need, all_need * 1e-6)
-        sure = min(per_harm * self.harm.at_least, _MAX_ALARM * others)
+        sure = min(per_harm * self.harm.at_least, _MAX_ALARM * math.sqrt(self.promise) * others)
         self.alarmed = sure > self.usual * (1 if slowdown > _ALARM_SLOWDOWN else _ALARM_LEAP)
         # An alarm outlasts a lull, but not the end of the trouble.
         fading = min(kept * self.alarm, _MAX_LULL * per_harm * self.harm.total)
@@ -108,7 +126,7 @@ class Adaptive(Policy):
             account = self._accounts[p.name]
             account.harm.observe(p.fleet, math.exp(-spans), state.p99_ms or math.inf, spans * _RECENT_REQUESTS)
             account.payoff.observe(p, budget_bytes)
-            account.growth_bytes, account.used_bytes = p.used_bytes - account.used_bytes, p.used_bytes
+            account.measure(p.used_bytes, budget_bytes)
             account.weigh(_SMALL_SHARE * budget_bytes / len(state.partitions))
 
     def _is_futile(self, partition: PartitionState) -> bool:
@@ -139,8 +157,7 @@ class Adaptive(Policy):
         bytes_per_claim = sum(p.limit_bytes for p in state.partitions) / (sum(claims.values()) or 1)
         bounded, above_floor = [], {}
         for p in state.partitions:
-            usable_bytes = p.limit_bytes if self._accounts[p.name].payoff.futile else math.inf
-            bounded.append(replace(p, max_bytes=min(p.max_bytes, usable_bytes, 2 * p.used_bytes)))
+            bounded.append(replace(p, max_bytes=min(p.max_bytes, self._accounts[p.name].usable_bytes(p.limit_bytes))))
             # A claim within the floor keeps a little weight, for memory that the others cannot use.
             above_floor[p.name] = max(claims[p.name] * bytes_per_claim - p.min_bytes, claims[p.name])
         return transfer(bounded, {p.name: p.limit_bytes for p in bounded}, above_floor)
@@ -155,6 +172,10 @@ class Adaptive(Policy):
             p.used_bytes - targets[p.name] > max(tolerance * targets[p.name], _FIRST_GRANT * budget_bytes)
             for p in state.partitions
         )
+        surplus = surplus or any(
+            min(p.limit_bytes - targets[p.name], p.unused_bytes - self._accounts[p.name].headroom_bytes) > MB
+            for p in state.partitions
+        )
         wants = {}
         for p in state.partitions:
             account, gap_bytes = self._accounts[p.name], targets[p.name] - p.limit_bytes
@@ -162,8 +183,7 @@ class Adaptive(Policy):
             scale_bytes = min(p.limit_bytes, movable_bytes - (p.limit_bytes - p.min_bytes))
             if account.alarmed or surplus or gap_bytes > tolerance * scale_bytes:
                 # Donors lose their items at once, so space that would stand empty is better left with them.
-                fillable_bytes = max(2 * account.growth_bytes, _FIRST_GRANT * budget_bytes, _LEAST_GRANT_BYTES)
-                wants[p.name] = min(gap_bytes, fillable_bytes - p.unused_bytes)
+                wants[p.name] = min(gap_bytes, account.fillable_bytes - p.unused_bytes)
         return {name: want for name, want in wants.items() if want >= 1}
 
     def _reason(self, wants: Mapping[str, float], all_need: float) -> str:

@@ -105,10 +105,29 @@ def test_a_backend_gets_no_more_than_it_can_fill():
     assert service.mb("small") < 60
 
 
+def test_memory_that_a_slow_backend_leaves_empty_goes_to_a_cheap_one():
+    service = Service(slow=Backend(load_ms=100, keys_mb=80), cheap=Backend(load_ms=2, keys_mb=1000, power=0.3))
+    service.run(200)
+    assert 80 < service.mb("slow") < 95
+    assert service.run(300) < 5
+    service.backends["slow"].keys_mb = 150
+    service.run(60)
+    assert service.mb("slow") > 150
+
+
+def test_an_alarm_takes_little_for_a_backend_that_memory_helps_little():
+    service = Service(troubled=Backend(power=0.3, keys_mb=30_000), donor=Backend(power=0.4))
+    service.run(200)
+    service.backends["troubled"].load_ms *= 10
+    service.run(60)
+    assert 100 < service.mb("troubled") < 160
+
+
 @pytest.mark.parametrize("always", [0, 0.5], ids=["no hits", "a few hot keys"])
 def test_a_backend_that_gains_nothing_is_named_and_not_fed(always):
     service = Service(scan=Backend(load_ms=20, always=always, never=1 - always), good=Backend(), better=Backend())
-    service.run(300)
+    # Both spans together are shorter than a verdict lasts.
+    service.run(250)
     assert service.decision.futile == {"scan"}
     before = service.mb("scan")
     service.backends["scan"].load_ms *= 10
