@@ -18,12 +18,15 @@ from testbed.simulator.parallel import cores
 from testbed.simulator.simulation import Simulation
 
 ALLOWANCE_S = 300.0
+# Every service has memory for a twentieth of its keys or more, so this is room for all of them.
+AMPLE = 40
 
 
 class Setup(NamedTuple):
     policy: str
     stale_if_slow_s: float = 0.0
     stale_while_revalidate_s: float = 0.0
+    memory_factor: int = 1
 
 
 SETUPS = {
@@ -32,6 +35,8 @@ SETUPS = {
     "shared+stale_if_slow": Setup("shared", stale_if_slow_s=ALLOWANCE_S),
     "adaptive+stale_if_slow": Setup("adaptive", stale_if_slow_s=ALLOWANCE_S),
     "shared+stale_while_revalidate": Setup("shared", stale_while_revalidate_s=ALLOWANCE_S),
+    "ample": Setup("shared", memory_factor=AMPLE),
+    "ample+stale_if_slow": Setup("shared", stale_if_slow_s=ALLOWANCE_S, memory_factor=AMPLE),
 }
 
 
@@ -53,9 +58,9 @@ def simulate(scenario: Scenario, setups: Sequence[str], seed: int, folder: Path)
     simulations = {}
     for name in (name for name, file in files.items() if not file.exists()):
         freshness = SETUPS[name]._asdict()
-        policy = freshness.pop("policy")
+        policy, memory_bytes = freshness.pop("policy"), scenario.memory_bytes * freshness.pop("memory_factor")
         backends = {key: replace(backend, **freshness) for key, backend in scenario.backends.items()}
-        simulations[name] = Simulation(replace(scenario, backends=backends), policy, seed)
+        simulations[name] = Simulation(replace(scenario, backends=backends, memory_bytes=memory_bytes), policy, seed)
     for batches in batches_of(Generated(scenario), seed) if simulations else ():
         for simulation in simulations.values():
             simulation.feed(batches)
