@@ -53,7 +53,8 @@ def build_config(table: Mapping[str, Any], source: str) -> Config:
 
 def _meant_for_us(key: str) -> bool:
     """A setting, or a slip for one. Others are no mistake: Kubernetes sets ROBINHOOD_PORT for a Service so named."""
-    known = Config.__struct_encode_fields__
+    # `version` describes the file. In the environment, that name is where a build pins our release.
+    known = set(Config.__struct_encode_fields__) - {"version"}
     return any(abs(len(key) - len(close)) < 2 for close in difflib.get_close_matches(key, known, cutoff=0.8))
 
 

@@ -89,6 +89,13 @@ def test_the_environment_overrides_the_file(load):
 
 
 @pytest.mark.parametrize(
+    "name", ["VERSION", "VERSIONS", "REVISION", "IMAGE", "TAG", "RBC_NAME", "RBC_SERVER_PORT", "APP_SERVICE_HOST"]
+)
+def test_variables_that_a_build_or_a_cluster_sets_are_not_settings(load, name):
+    assert load(SAMPLE, **{f"ROBINHOOD_{name}": "0.1.0"}) == load(SAMPLE)
+
+
+@pytest.mark.parametrize(
     ("variable", "message"),
     [
         ("ROBINHOOD_SLO", r"\$ROBINHOOD_SLO: slo: expected a duration"),
