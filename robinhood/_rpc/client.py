@@ -36,8 +36,8 @@ class RbcClient:
 
     @property
     def server(self) -> str | None:
-        """The address of the server whose answers count, unless all of them are failing."""
-        return next((connection.address for connection in self._connections if not connection.failing), None)
+        """The address of the server whose answers count, unless all of them are failing or refusing."""
+        return next((each.address for each in self._connections if not (each.failing or each.refusing)), None)
 
     def send(self, reports: Sequence[WorkerReport]) -> None:
         """Never waits. A server that is away misses these reports."""

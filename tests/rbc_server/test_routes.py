@@ -60,6 +60,23 @@ def test_plans_come_from_the_standby_only_while_the_first_server_is_away(server,
         eventually(lambda: hears_of("first"))
 
 
+def test_plans_come_from_the_standby_while_the_first_server_refuses_the_application(server, app):
+    plans = []
+    with RbcServer("--max-apps", 1) as first:
+        with rbc_client(first, app="another") as another:
+            eventually(another.counts)
+        with rbc_client(first, server, app=app) as client:
+            client.watch_routes(plans.append)
+            eventually(lambda: client.send([route_report("db")]) or plans)
+            assert components(plans) == {"db"}
+            assert eventually(client.counts)
+            assert client.server == server.address
+
+            first.kill()
+            first.start()
+            eventually(lambda: client.counts() and client.server == first.address)
+
+
 def test_malformed_measurements_are_counted_and_spoil_no_plan(server, app):
     plans = []
     with rbc_client(server, app=app) as client:
