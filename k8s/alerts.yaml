@@ -30,10 +30,16 @@ groups:
           summary: "Partition {{ $labels.partition }} on {{ $labels.instance }} does not answer"
           description: Its queries may all go to the backend. `robinhood status` gives the cause.
       - alert: RobinHoodPartitionRestarting
-        expr: increase(robinhood_partition_restarts_total[15m]) > 2
+        # An out-of-memory kill ends the whole container, and the controller's count with it. Such kills are further
+        # apart, since the cache has to fill again each time.
+        expr: >
+          increase(robinhood_partition_restarts_total[15m]) > 2
+          or changes(robinhood_process_start_time_seconds[1h]) > 2
         labels: {severity: warning}
         annotations:
-          summary: "Partition {{ $labels.partition }} on {{ $labels.instance }} keeps restarting"
+          summary: >-
+            {{ with $labels.partition }}Partition {{ . }}{{ else }}The controller{{ end }}
+            on {{ $labels.instance }} keeps restarting
           description: Each restart empties it. Check that the memory limit covers the budget and the overhead.
       - alert: RobinHoodCacheErrors
         expr: >

@@ -20,6 +20,7 @@ from rbc_server.registry import Registry
 from rbc_server.service import Service
 from rbc_server.web import build_web_app
 from robinhood._config.control import SecurityConfig
+from robinhood._config.names import bindable_host
 from robinhood._errors import ConfigError, ServiceError
 from robinhood._rpc import protocol
 from robinhood._rpc.credentials import Credentials, read_credentials
@@ -103,7 +104,7 @@ def _bind(flag: str, address: tuple[str, int], guarded: bool) -> socket.socket:
     host, port = address
     try:
         # One address only, IPv4 first. Given a name with two, gRPC is content to bind whichever is free.
-        family, _, _, _, resolved = min(socket.getaddrinfo(host, port, type=socket.SOCK_STREAM))
+        family, _, _, _, resolved = min(socket.getaddrinfo(bindable_host(host), port, type=socket.SOCK_STREAM))
         if not guarded and not is_loopback(str(resolved[0])):
             raise ConfigError(
                 f"{flag} {host} is open to other machines, and nothing checks who calls. Give --token-file, or "

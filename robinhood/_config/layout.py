@@ -88,16 +88,47 @@ def embedded_sockets(config: Config) -> list[str]:
     return sorted(glob.glob(os.path.join(glob.escape(config.runtime_dir), "embedded.*.sock")))
 
 
-def runtime_dir_is_private(config: Config) -> bool:
-    """Whether the folder exists and is closed to strangers. Entries are unpickled, so its sockets must be our own."""
+def socket_mode(config: Config) -> int:
+    return 0o666 if trusts_all_users(config) else 0o660
+
+
+def trusts_all_users(config: Config) -> bool:
+    """Only the sockets of a controller process and its servers are shared between users."""
+    return config.trust_all_users and config.store not in SERVERLESS_STORES
+
+
+def runtime_dir_problem(config: Config) -> str | None:
+    """Why this process cannot use the folder, if it cannot. Entries are unpickled, so its sockets must be our own."""
+    path = socket_dir(config)
     try:
-        link, folder = os.lstat(socket_dir(config)), os.stat(socket_dir(config))
+        link, folder = os.lstat(path), os.stat(path)
+    except OSError as error:
+        raise_if_interruption(error)
+        if isinstance(error, FileNotFoundError):
+            return f"{path} is missing; is `robinhood controller` running?"
+        return f"{path} cannot be reached: {error.strerror}"
+    if folder.st_mode & stat.S_IWOTH:
+        return f"{path} is open to all users for writing, so it is not trusted"
+    user, groups = os.geteuid(), {os.getegid(), *os.getgroups()}
+    strangers = [info for info in (link, folder) if info.st_uid not in (0, user) and info.st_gid not in groups]
+    if (strangers and not trusts_all_users(config)) or not _can_enter(path):
+        owner = (strangers or [folder])[0]
+        return (
+            f"{path} belongs to another user ({owner.st_uid}, group {owner.st_gid}, mode "
+            f"{stat.S_IMODE(folder.st_mode):o}), and this process runs as user {user} with groups {sorted(groups)}. "
+            "Keep that group when you drop root, or set `trust_all_users` for the controller and the application"
+        )
+    return None
+
+
+def _can_enter(folder: str) -> bool:
+    """Not `os.access`, whose system call some container runtimes forbid."""
+    try:
+        os.stat(os.path.join(folder, os.curdir))
     except OSError as error:
         raise_if_interruption(error)
         return False
-    groups = {os.getegid(), *os.getgroups()}
-    ours = all(info.st_uid in (0, os.geteuid()) or info.st_gid in groups for info in (link, folder))
-    return ours and not folder.st_mode & stat.S_IWOTH
+    return True
 
 
 def _layout(config: Config, name: str, backends: dict[str, BackendConfig]) -> PartitionLayout:

@@ -1,6 +1,7 @@
 """Names and addresses: the settings that are text with a shape."""
 
 import re
+import socket
 from typing import Annotated
 
 MAX_NAME_CHARS = 128
@@ -25,6 +26,11 @@ def split_host_port(value: object) -> tuple[str, int]:
     if match is None or int(match[3]) > 65535:
         raise ValueError(f'expected "host:port" or "[IPv6 address]:port", got {value!r}')
     return match[1] or match[2], int(match[3])
+
+
+def bindable_host(host: str) -> str:
+    """`::` stands for every address of both families, which on a kernel without IPv6 is `0.0.0.0`."""
+    return "0.0.0.0" if host == "::" and not socket.has_dualstack_ipv6() else host
 
 
 def parse_host_port(value: object) -> str:

@@ -68,6 +68,9 @@ class Config(Settings, frozen=True):
     band: tuple[float, float] = DEFAULT_BAND
     rbc_servers: tuple[HostPort, ...] = field(default=(), name="rbc_server")
     runtime_dir: str = ""
+    # For a `runtime_dir` that only the application can reach, such as a pod's volume. It is not in `[security]`:
+    # manifests may be newer than the library, and earlier releases ignore an unknown variable only at the top level.
+    trust_all_users: bool = False
     # None leaves it to the store; see `discovers`.
     discover: bool | None = None
     defaults: BackendConfig = BackendConfig()

@@ -122,7 +122,7 @@ class SocketLink:
         if (identity := socket_identity(self._path)) not in (None, self._identity) and self._socket is not None:
             self._disconnect()
         self._identity = identity or self._identity
-        if self._socket is not None or not layout.runtime_dir_is_private(self._config):
+        if self._socket is not None or layout.runtime_dir_problem(self._config):
             return
         self._socket = socket.socket(socket.AF_UNIX)
         self._reader = frames.FrameReader(frames.FROM_CONTROLLER)

@@ -11,7 +11,7 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from robinhood._config.names import split_host_port
+from robinhood._config.names import bindable_host, split_host_port
 from robinhood._errors import ServiceError
 from robinhood._wire.status import BackendStatus, PartitionStatus, Status
 
@@ -48,13 +48,17 @@ _OF_BACKEND: dict[str, tuple[str, Callable[[BackendStatus], float]]] = {
 
 
 class StatusMetrics(Collector):
-    def __init__(self, status: Status, has_rbc_server: bool) -> None:
-        self._status, self._has_rbc_server = status, has_rbc_server
+    """`started_s` is the Unix time at which the process began, if its end can take the partitions with it."""
+
+    def __init__(self, status: Status, has_rbc_server: bool, started_s: float | None = None) -> None:
+        self._status, self._has_rbc_server, self._started_s = status, has_rbc_server, started_s
 
     def collect(self) -> Iterator[Metric]:
         status = self._status
         for name, (meaning, of_status) in _OF_CONTROLLER.items():
             yield self._family(name, meaning, [], {(): of_status(status)})
+        if self._started_s is not None:
+            yield self._family("process_start_time_seconds", "When the controller started.", [], {(): self._started_s})
         if self._has_rbc_server:
             connected = status.counts_from == "rbc-server"
             yield self._family("rbc_server_connected", "1 if the last round used its counts.", [], {(): connected})
@@ -79,6 +83,7 @@ class MetricsServer(ThreadingHTTPServer):
     def __init__(self, listen: str, metrics: Callable[[], Collector | None], is_alive: Callable[[], bool]) -> None:
         self.metrics, self.is_alive, self._is_abandoned = metrics, is_alive, False
         host, port = split_host_port(listen)
+        host = bindable_host(host)
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         try:
             super().__init__((host, port), _Handler)
@@ -88,6 +93,8 @@ class MetricsServer(ThreadingHTTPServer):
         self._thread.start()
 
     def server_bind(self) -> None:
+        if self.address_family == socket.AF_INET6:
+            self.socket.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, False)
         TCPServer.server_bind(self)  # HTTPServer would also look its own name up, which can take many seconds.
 
     def handle_error(self, request: object, client_address: object) -> None:

@@ -15,10 +15,10 @@ def prepare(config: Config) -> None:
         if not folder.exists():
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             # Whatever the umask, and keeping a set-group-id bit from the parent: workers may be of the same group only.
-            folder.chmod(folder.stat().st_mode | 0o770)
+            folder.chmod(folder.stat().st_mode | (0o775 if layout.trusts_all_users(config) else 0o770))
     except OSError as error:
         raise ServiceError(f"runtime_dir: cannot create {folder}: {error.strerror}") from None
-    if not folder.is_dir() or not layout.runtime_dir_is_private(config):
+    if not folder.is_dir() or layout.runtime_dir_problem(config):
         raise ServiceError(
             f"runtime_dir: {folder} must be a folder of this user or group that others cannot write to, "
             "because workers trust the sockets in it. Name a folder that does not exist yet, and it is made so."

@@ -29,8 +29,8 @@ def fetch_status(config: Config) -> Status:
 def find_controller(config: Config) -> tuple[str, Status]:
     """A controller's socket and status. Of embedded controllers, one for each process, this finds the busiest."""
     folder = layout.socket_dir(config)
-    if Path(folder).exists() and not layout.runtime_dir_is_private(config):
-        raise ServiceError(f"{folder} belongs to another user, or is open to all, so it is not trusted")
+    if Path(folder).exists() and (problem := layout.runtime_dir_problem(config)):
+        raise ServiceError(problem)
     if config.store != "memory":
         path = layout.controller_socket(config)
         try:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 
 from structlog.typing import FilteringBoundLogger
 
+from robinhood._config import layout
 from robinhood._control.controller import Controller
 from robinhood._wire import frames
 from robinhood._wire.reports import Advice, WorkerReport
@@ -43,7 +44,7 @@ class WorkerServer:
         with contextlib.suppress(FileNotFoundError):
             os.unlink(path)
         self._listener = socket.create_server(path, family=socket.AF_UNIX, backlog=1024)
-        os.chmod(path, 0o660)
+        os.chmod(path, layout.socket_mode(controller.config))
         self._accepting = False
         self._alarm, self._bell = socket.socketpair()
         for end in (self._listener, self._alarm, self._bell):

@@ -52,7 +52,8 @@ def serve(app: ASGIApp, listen: str) -> None:
     gc.freeze()
     uvicorn.run(
         app,
-        host=host,
+        # asyncio takes `::` for IPv6 alone, and no host for both families.
+        host="" if host == "::" else host,
         port=port,
         lifespan="on",
         log_level="warning",

@@ -60,3 +60,20 @@ tests:
           - {labels: '{alertname="RobinHoodRbcServerUnreachable"}', value: 1}
           - {labels: '{alertname="RobinHoodRbcServerRefusing"}', value: 1}
           - {labels: '{alertname="RobinHoodAppServerSetApart"}', value: 1}
+  - name: one sidecar is killed every quarter of an hour, another is restarted once, and a partition crashes
+    interval: 1m
+    input_series:
+      - {series: 'robinhood_process_start_time_seconds{instance="a"}', values: 1x14 900x14 1800x14 2700x14}
+      - {series: 'robinhood_partition_restarts_total{instance="a", partition="ads"}', values: 0x59}
+      - {series: 'robinhood_process_start_time_seconds{instance="b"}', values: 1x29 1800x29}
+      - {series: 'robinhood_partition_restarts_total{instance="c", partition="ads"}', values: 0+1x59}
+    alert_rule_test:
+      - alertname: RobinHoodPartitionRestarting
+        eval_time: 50m
+        exp_alerts:
+          - exp_labels: {instance: a, severity: warning}
+            exp_annotations:
+              summary: The controller on a keeps restarting
+              description: &emptied Each restart empties it. Check that the memory limit covers the budget and the overhead.
+          - exp_labels: {instance: c, partition: ads, severity: warning}
+            exp_annotations: {summary: Partition ads on c keeps restarting, description: *emptied}

@@ -56,6 +56,6 @@ def test_each_alert_fires_when_it_should_and_only_then():
 def test_the_alerts_and_the_manual_name_the_metrics_that_exist(server):
     served = families(server.get("/metrics").text)
     status = Status("shop", "memcached", "static", "control", 1, MB)
-    of_controller = families(generate_latest(StatusMetrics(status, has_rbc_server=True)).decode())
+    of_controller = families(generate_latest(StatusMetrics(status, has_rbc_server=True, started_s=1)).decode())
     assert set(re.findall(r"robinhood_\w+", ALERTS.read_text())) <= served | of_controller
     assert set(re.findall(r"`(robinhood_\w+)`", (ROOT / "docs" / "rbc-server.md").read_text())) == served

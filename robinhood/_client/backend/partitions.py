@@ -143,5 +143,5 @@ async def _sleep(seconds: float) -> None:
 
 
 def _check_runtime_dir(config: Config) -> None:
-    if not layout.runtime_dir_is_private(config):
-        raise OSError(f"{config.runtime_dir} is missing or open to other users; is `robinhood controller` running?")
+    if problem := layout.runtime_dir_problem(config):
+        raise OSError(problem)

@@ -127,6 +127,7 @@ class _ServerService(_Service):
     """
 
     def run(self) -> None:
+        self._started_s = time.time()
         self._supervisor = Supervisor(self._config, self._log)
         runtime_dir.prepare(self._config)
         # What can be refused comes before the cache is touched, so that a bad restart leaves a warm one alone.
@@ -147,7 +148,7 @@ class _ServerService(_Service):
     def _metrics(self) -> StatusMetrics | None:
         if self._controller is None:
             return None
-        return StatusMetrics(self._controller.status(), has_rbc_server=bool(self._config.rbc_servers))
+        return StatusMetrics(self._controller.status(), bool(self._config.rbc_servers), self._started_s)
 
     def _is_alive(self) -> bool:
         return time.monotonic() - self._beat_s < STUCK_S

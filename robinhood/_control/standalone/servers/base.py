@@ -43,6 +43,8 @@ class CacheServer(ABC):
 
     def __init__(self, address: str) -> None:
         self.address = address
+        # Of the socket of a server that we start.
+        self.socket_mode = 0o660
 
     @abstractmethod
     def arguments(self, limit_bytes: int, share_bytes: float) -> list[str]:

@@ -63,7 +63,7 @@ class Memcached(CacheServer):
         connections = _MAX_CONNECTIONS if open_files == resource.RLIM_INFINITY else min(open_files, _MAX_CONNECTIONS)
         return [
             f"--unix-socket={self.address}",
-            "--unix-mask=660",
+            f"--unix-mask={self.socket_mode:o}",
             f"--memory-limit={limit_bytes // MB}",
             f"--conn-limit={connections}",
             f"--threads={min(max((os.cpu_count() or 1) // 4, 1), _MAX_THREADS)}",

@@ -48,7 +48,7 @@ class Redis(CacheServer):
         settings = {
             "port": 0,
             "unixsocket": self.address,
-            "unixsocketperm": 660,
+            "unixsocketperm": f"{self.socket_mode:o}",
             "maxmemory": limit_bytes,
             "maxmemory-policy": "allkeys-lru",
             "save": "",

@@ -45,7 +45,9 @@ class Supervisor:
         """Adopt the servers that are running, stop those of partitions that are gone, and choose starting sizes."""
         for name, place in self._layouts.items():
             resizes = place.managed or self._config.mode == "control"
-            self._partitions[name] = ServedPartition(place, self._kind(place.address), resizes, self._log)
+            server = self._kind(place.address)
+            server.socket_mode = layout.socket_mode(self._config)
+            self._partitions[name] = ServedPartition(place, server, resizes, self._log)
         wanted = {p.process.pid_file for p in self._partitions.values() if p.process is not None}
         for process in ServerProcess.found_in(self._config.runtime_dir):
             if process.pid_file not in wanted:
