@@ -4,3 +4,5 @@ kind: Kustomization
 resources:
   - rbc-server.yaml
   - network-policy.yaml
+configurations:
+  - name-reference.yaml

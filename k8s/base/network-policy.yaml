@@ -7,12 +7,14 @@ spec:
   podSelector:
     matchLabels:
       app.kubernetes.io/name: rbc-server
+      robinhood/rbc-server: "true"
   policyTypes: [Ingress, Egress]
   ingress:
     - from:
+        # Kustomize would add one application's labels to `matchLabels`, and shut the others' controllers out.
         - podSelector:
-            matchLabels:
-              robinhood/controller: "true"
+            matchExpressions:
+              - {key: robinhood/controller, operator: In, values: ["true"]}
       ports:
         - port: 7400
     - from:

@@ -14,8 +14,11 @@ metadata:
     app.kubernetes.io/name: rbc-server
 spec:
   clusterIP: None
+  # Controllers judge a server's health themselves, and DNS caches would remember a name that was missing.
+  publishNotReadyAddresses: true
   selector:
     app.kubernetes.io/name: rbc-server
+    robinhood/rbc-server: "true"
   ports:
     - {name: grpc, port: 7400}
     - {name: http, port: 7401}
@@ -31,6 +34,7 @@ spec:
   podManagementPolicy: Parallel
   # In an upgrade, the new server fills its window before the other one stops.
   minReadySeconds: 15
+  # This cannot be changed once it is applied. It may match other pods, since a StatefulSet claims only those of its name.
   selector:
     matchLabels:
       app.kubernetes.io/name: rbc-server
@@ -38,6 +42,8 @@ spec:
     metadata:
       labels:
         app.kubernetes.io/name: rbc-server
+        # The other selectors need this, because a kustomization's `labels` may give every pod the same name label.
+        robinhood/rbc-server: "true"
     spec:
       serviceAccountName: rbc-server
       automountServiceAccountToken: false
@@ -49,12 +55,13 @@ spec:
           labelSelector:
             matchLabels:
               app.kubernetes.io/name: rbc-server
+              robinhood/rbc-server: "true"
       containers:
         - name: rbc-server
           image: localhost/robinhood:dev
           command: [robinhood, rbc-server]
           args:
-            - --listen=0.0.0.0:7400
+            - --listen=[::]:7400
             - --token-file=/var/run/secrets/robinhood/token
           ports:
             - {name: grpc, containerPort: 7400}
@@ -95,3 +102,4 @@ spec:
   selector:
     matchLabels:
       app.kubernetes.io/name: rbc-server
+      robinhood/rbc-server: "true"

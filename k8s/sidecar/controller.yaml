@@ -7,9 +7,14 @@ spec:
     metadata:
       labels:
         robinhood/controller: "true"
+      annotations:
+        # See ../base/name-reference.yaml.
+        robinhood/rbc-name: rbc-server
+        # Only this pod has the sockets' volume, and a process that drops root loses the pod's groups.
+        robinhood/trust-all-users: "true"
     spec:
       securityContext:
-        # Only the controller's group can open the sockets, whichever user the application runs as.
+        # For an application whose library is too old to know `trust_all_users`.
         supplementalGroups: [65532]
       initContainers:
         # The partitions are processes in this container, since memory cannot move between containers' limits.
@@ -23,7 +28,7 @@ spec:
             # Inside the volume, because anybody may write to the volume itself.
             - {name: ROBINHOOD_RUNTIME_DIR, value: /run/robinhood/sockets}
             - {name: ROBINHOOD_SECURITY__TOKEN_FILE, value: /var/run/secrets/robinhood/token}
-            - {name: ROBINHOOD_CONTROLLER__LISTEN, value: "0.0.0.0:7402"}
+            - {name: ROBINHOOD_CONTROLLER__LISTEN, value: "[::]:7402"}
           resources:
             # Enough for 20 memcached partitions. docs/deployment.md has the rule.
             requests: {cpu: 100m, memory: 1Gi}

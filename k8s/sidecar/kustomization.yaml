@@ -16,6 +16,21 @@ replacements:
       - select: {kind: Deployment, labelSelector: robinhood/sidecar=true}
         fieldPaths: ["spec.template.spec.containers.*.env.[name=ROBINHOOD_RUNTIME_DIR].value"]
         options: {create: true}
+  - source: {kind: ConfigMap, name: robinhood-shared, fieldPath: data.trustAllUsers}
+    targets:
+      - select: {kind: Deployment, labelSelector: robinhood/sidecar=true}
+        fieldPaths:
+          - spec.template.spec.initContainers.[name=robinhood].env.[name=ROBINHOOD_TRUST_ALL_USERS].valueFrom.fieldRef.fieldPath
+          - spec.template.spec.containers.*.env.[name=ROBINHOOD_TRUST_ALL_USERS].valueFrom.fieldRef.fieldPath
+        options: {create: true}
+  # A variable must come before the one that refers to it.
+  - source: {kind: ConfigMap, name: robinhood-shared, fieldPath: data.rbcName}
+    targets:
+      - select: {kind: Deployment, labelSelector: robinhood/sidecar=true}
+        fieldPaths:
+          - spec.template.spec.initContainers.[name=robinhood].env.[name=ROBINHOOD_RBC_NAME].valueFrom.fieldRef.fieldPath
+          - spec.template.spec.containers.*.env.[name=ROBINHOOD_RBC_NAME].valueFrom.fieldRef.fieldPath
+        options: {create: true}
   - source: {kind: ConfigMap, name: robinhood-shared, fieldPath: data.rbcServer}
     targets:
       - select: {kind: Deployment, labelSelector: robinhood/sidecar=true}

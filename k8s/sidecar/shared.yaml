@@ -9,5 +9,8 @@ data:
   configVolume: /etc/robinhood
   runVolume: /run/robinhood
   runtimeDir: /run/robinhood/sockets
+  # By way of an annotation, because a replacement would write "true" as a boolean, which a variable may not be.
+  trustAllUsers: metadata.annotations['robinhood/trust-all-users']
+  rbcName: metadata.annotations['robinhood/rbc-name']
   # Only the controller connects, but a router reports to its controller only when it knows that there is a server.
-  rbcServer: '["rbc-server-0.rbc-server:7400", "rbc-server-1.rbc-server:7400"]'
+  rbcServer: '["$(ROBINHOOD_RBC_NAME)-0.$(ROBINHOOD_RBC_NAME):7400", "$(ROBINHOOD_RBC_NAME)-1.$(ROBINHOOD_RBC_NAME):7400"]'

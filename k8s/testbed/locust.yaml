@@ -30,8 +30,8 @@ spec:
           command: [locust, --locustfile=/etc/testbed/locustfile.py]
           args:
             - --master
-            - --master-bind-host=0.0.0.0
-            - --web-host=0.0.0.0
+            - --master-bind-host=*
+            - --web-host=*
             - --scenario=/etc/testbed/scenario.toml
             - --host=http://app-east:8080,http://app-west:8080
           readinessProbe:

@@ -148,7 +148,7 @@ class Layout:
         master = [*locust, "--headless", "--only-summary", "--exit-code-on-error=0", "--samples=-", f"--host={hosts}"]
         master += [f"--scenario={_SCENARIO}", f"--seed={self._trial.seed}"]
         if workers:
-            master += ["--master", "--master-bind-host=0.0.0.0", f"--expect-workers={workers}"]
+            master += ["--master", "--master-bind-host=*", f"--expect-workers={workers}"]
         worker = [*locust, "--worker", f"--master-host={LOCUST}"]
         commands = {LOCUST: master} | {f"{LOCUST}-worker-{number}": worker for number in range(1, workers + 1)}
         resources = objects.resources(500, _PROCESS_BYTES)
@@ -163,4 +163,4 @@ def _module(name: str, *options: str) -> list[str]:
 
 
 def _any(port: int) -> str:
-    return f"0.0.0.0:{port}"
+    return f"[::]:{port}"

@@ -15,8 +15,8 @@ ROOT = Path(__file__).parents[2]
 VERSION_1 = "07ebd54"
 
 
-def unpack(folder):
-    command = ["git", "archive", VERSION_1, "robinhood"]
+def unpack(folder, part="robinhood"):
+    command = ["git", "archive", VERSION_1, part]
     archive = subprocess.run(command, cwd=ROOT, capture_output=True)
     if archive.returncode:
         pytest.skip(f"this copy has no git history with {VERSION_1} in it")

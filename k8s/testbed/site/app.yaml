@@ -30,7 +30,7 @@ spec:
         - name: logic
           image: localhost/robinhood-testbed:dev
           command: [python, -m, testbed.sites.logic, /etc/testbed/scenario.toml]
-          args: [--config=/etc/robinhood/robinhood.toml, "--listen=0.0.0.0:8000"]
+          args: [--config=/etc/robinhood/robinhood.toml, "--listen=[::]:8000"]
           env: &env
             - name: ROBINHOOD_ROUTING__SITE
               valueFrom:
@@ -51,7 +51,7 @@ spec:
         - name: front
           image: localhost/robinhood-testbed:dev
           command: [python, -m, testbed.sites.front, /etc/testbed/scenario.toml]
-          args: [--config=/etc/robinhood/front.toml, "--listen=0.0.0.0:8080"]
+          args: [--config=/etc/robinhood/front.toml, "--listen=[::]:8080"]
           env: *env
           readinessProbe:
             httpGet: {path: /healthz, port: 8080}

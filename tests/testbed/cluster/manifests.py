@@ -1,6 +1,7 @@
 """Rendering manifests, and the rules that every one of ours keeps."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -48,6 +49,23 @@ def containers_of(pod):
 
 def selects(selector, pod):
     return selector.items() <= pod["metadata"].get("labels", {}).items()
+
+
+def expand(text, variables):
+    """As a kubelet does, except that it would leave a name that is not defined yet as it is."""
+    return re.sub(r"\$\$|\$\((\w+)\)", lambda match: variables[match[1]] if match[1] else "$", text)
+
+
+def environment(pod, container):
+    variables = {}
+    for variable in container.get("env", ()):
+        if "valueFrom" in variable:
+            path = variable["valueFrom"]["fieldRef"]["fieldPath"]
+            table, key = re.fullmatch(r"metadata\.(labels|annotations)\['(.+)'\]", path).groups()
+            variables[variable["name"]] = pod["metadata"][table][key]
+        else:
+            variables[variable["name"]] = expand(variable.get("value", ""), variables)
+    return variables
 
 
 def assert_locked_down(pod):

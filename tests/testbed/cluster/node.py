@@ -1,7 +1,7 @@
 """Runs pods' containers as local processes, with their own commands, environment and files.
 
-Three things are translated. A pod gets a loopback address of its own in place of 0.0.0.0, a Service's name becomes the
-address of its pod, and a volume becomes a folder. Users, limits and read-only roots are not applied.
+Three things are translated. A pod gets a loopback address of its own in place of a wildcard, a Service's name becomes
+the address of its pod, and a volume becomes a folder. Users, limits and read-only roots are not applied.
 """
 
 import os
@@ -19,10 +19,11 @@ import grpc
 import httpx
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
-from tests.testbed.cluster.manifests import BIN, containers_of, selects
+from tests.testbed.cluster.manifests import BIN, containers_of, environment, expand, selects
 
 PROBES = ("startupProbe", "readinessProbe", "livenessProbe")
 _HOST_PORT = re.compile(r"(?<![\w.:-])([a-z][a-z0-9.-]*):(\d{4})\b|(?<=--master-host=)([a-z-]+)")
+_WILDCARD = re.compile(r"\[::\]|(?<=-host=)\*")
 
 
 class Node:
@@ -144,18 +145,12 @@ class LocalPod:
 
     def _translate(self, text):
         paths = re.compile(rf"(?<![\w/])({'|'.join(map(re.escape, self._paths))})(?![\w-])")
-        return paths.sub(lambda match: self._paths[match[1]], self._node.resolve(text).replace("0.0.0.0", self.address))
-
-    def _value(self, variable):
-        if "value" in variable:
-            return self._translate(variable["value"])
-        label = re.fullmatch(r"metadata\.labels\['(.+)'\]", variable["valueFrom"]["fieldRef"]["fieldPath"])[1]
-        return self.body["metadata"]["labels"][label]
+        return paths.sub(lambda match: self._paths[match[1]], _WILDCARD.sub(self.address, self._node.resolve(text)))
 
     def _start(self, container):
-        variables = {variable["name"]: self._value(variable) for variable in container.get("env", ())}
+        variables = {name: self._translate(value) for name, value in environment(self.body, container).items()}
         words = [self._translate(word) for word in [*container["command"], *container.get("args", ())]]
-        command = [re.sub(r"\$\$|\$\((\w+)\)", lambda m: variables[m[1]] if m[1] else "$", word) for word in words]
+        command = [expand(word, variables) for word in words]
         of_image = {"PATH": f"{BIN}:{os.environ['PATH']}", "PYTHONUNBUFFERED": "1", "OPENBLAS_NUM_THREADS": "1"}
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "stdin": subprocess.DEVNULL}
         process = subprocess.Popen(command, env=of_image | variables, cwd=self._folder, **pipes)

@@ -27,7 +27,7 @@ spec:
         - name: backend
           image: localhost/robinhood-testbed:dev
           command: [python, -m, testbed.live.backend, /etc/testbed/scenario.toml]
-          args: [--backend=$(BACKEND), "--listen=0.0.0.0:7500", "--admin=0.0.0.0:7501", --scratch=/tmp, --burn]
+          args: [--backend=$(BACKEND), "--listen=[::]:7500", "--admin=[::]:7501", --scratch=/tmp, --burn]
           env:
             - name: BACKEND
               valueFrom:
