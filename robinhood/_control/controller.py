@@ -26,7 +26,7 @@ from robinhood._config.names import DEFAULT_BACKEND, MAX_BACKENDS
 from robinhood._control.budget import Bounds
 from robinhood._control.local_counts import LocalCounts
 from robinhood._control.stale_serving import StaleServings
-from robinhood._wire.reports import REPORT_BYTES, Advice, Counts, Traffic, WorkerReport
+from robinhood._wire.reports import REPORT_BYTES, Advice, Counts, Traffic, WorkerReport, sum_traffic
 from robinhood._wire.round_summary import PartitionSummary, RoundSummary
 from robinhood._wire.status import BackendStatus, PartitionStatus, Status
 
@@ -45,6 +45,7 @@ class Allotment(Struct, frozen=True):
     share_bytes: float
     bounds: Bounds
     status: PartitionStatus
+    may_share: bool = False
 
 
 class Memory(Protocol):
@@ -147,7 +148,8 @@ class Controller:
         self._recording_rates = (key_rate, timeline_rate)
         self._advise()
 
-    def run_round(self) -> None:
+    def run_round(self) -> Decision:
+        """The caller sees to the decision's `sharing`, if any allotment of its `Memory` allows that."""
         counts, counts_from, local = self._count()
         allotments = self._memory.allotments()
         is_pooled = self.config.store == "shm"
@@ -176,6 +178,7 @@ class Controller:
         self._advise()
         if allotments:
             self._announce(changes, moved_bytes)
+        return decision
 
     def status(self) -> Status:
         allotments = self._memory.allotments()
@@ -186,7 +189,7 @@ class Controller:
             for backend in dict.fromkeys([*homes, *self._totals, *self._recent, *self._unsent, *shares]):
                 partition = homes[backend][0] if backend in homes else None
                 sizes = PartitionStatus(0, 0, 0) if partition is None else allotments[partition].status
-                total = _sum_traffic([stage.get(backend) for stage in (self._totals, self._recent, self._unsent)])
+                total = sum_traffic([stage.get(backend) for stage in (self._totals, self._recent, self._unsent)])
                 backends[backend] = BackendStatus(
                     partition=partition,
                     limit_bytes=sizes.limit_bytes,
@@ -307,8 +310,9 @@ def _partition(name: str, allotment: Allotment, counts: Counts, local: Mapping[s
         min_bytes=allotment.bounds[0],
         max_bytes=allotment.bounds[1],
         blocking=sum(counts.blocking.get(backend, 0) for backend in allotment.backends),
-        local=_sum_traffic([local.get(backend) for backend in allotment.backends]),
-        fleet=_sum_traffic([counts.traffic.get(backend) for backend in allotment.backends]),
+        local=sum_traffic([local.get(backend) for backend in allotment.backends]),
+        fleet=sum_traffic([counts.traffic.get(backend) for backend in allotment.backends]),
+        may_share=allotment.may_share,
     )
 
 
@@ -334,10 +338,3 @@ def _add_traffic(total: dict[str, Traffic], more: Mapping[str, Traffic]) -> None
             total[backend] = Traffic()
         if backend in total:
             total[backend].add(traffic)
-
-
-def _sum_traffic(parts: Sequence[Traffic | None]) -> Traffic:
-    total = Traffic()
-    for part in filter(None, parts):
-        total.add(part)
-    return total

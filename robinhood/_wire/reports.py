@@ -77,6 +77,13 @@ class Traffic(Struct, omit_defaults=True):
         return 0.0
 
 
+def sum_traffic(parts: Iterable[Traffic | None]) -> Traffic:
+    total = Traffic()
+    for part in filter(None, parts):
+        total.add(part)
+    return total
+
+
 def merge_traffic(parts: Iterable[Mapping[str, Traffic]]) -> dict[str, Traffic]:
     total: dict[str, Traffic] = {}
     for part in parts:

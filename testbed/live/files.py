@@ -20,6 +20,7 @@ def config_table(
     """An app server's robinhood.toml, for `tomli_w.dumps`."""
     scenario, policy = trial.scenario, trial.policy
     sizes_bytes = {} if POLICIES[policy].single_partition else scenario.start_bytes()
+    sizes_bytes = {name: size for name, size in sizes_bytes.items() if scenario.backends[name].memory_bytes}
     table = {
         "app": "testbed",
         "memory": scenario.memory_bytes,

@@ -17,6 +17,7 @@ class History:
     def __init__(self, scoring: Scoring) -> None:
         self._scoring = scoring
         self.trends = Trends()
+        self._no_limits: dict[str, int] = {}
         # Every process's latest answer: now, at the end of the warm-up, and at the last few readings.
         self._latest = self._warm = (0.0, Reading())
         self._recent: deque[Reading] = deque(maxlen=_HIT_RATIO_READINGS)
@@ -30,7 +31,9 @@ class History:
         if statuses := reading.controllers.values():
             shares = _means({name: backend.rbc_share for name, backend in s.backends.items()} for s in statuses)
             self.trends.rbc_shares.add(time_s, shares)
-            limits = _means({name: part.limit_bytes for name, part in s.partitions.items()} for s in statuses)
+            # A partition that has moved to another's server has no memory of its own.
+            self._no_limits |= {name: 0 for status in statuses for name in status.partitions}
+            limits = _means(self._no_limits | {n: p.limit_bytes for n, p in s.partitions.items()} for s in statuses)
             self.trends.limit_bytes.add(time_s, limits)
             self.trends.hit_ratios.add(time_s, _hit_ratios(self._recent[0] if self._recent else Reading(), merged))
         if reading.route_shares:

@@ -1,12 +1,14 @@
 """The app servers' caches as their controllers see them, and what the stores do in their own time."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from loadgen.scenario import Scenario
+from robinhood._control.standalone.servers import slabs
 from robinhood._stores.memory import ENTRY_OVERHEAD_BYTES
 from testbed.simulator import central, lookups, shadows
 from testbed.simulator.lookups import Rules
@@ -68,6 +70,14 @@ class Caches:
                 store.limits_bytes[:] = limits_bytes.ravel()
                 any_store.fit(store, now_s)
 
+    def share_server(self, app_server: int, backends: Sequence[int]) -> None:
+        """The others give up their memcached servers, and their entries, for a place in that of the first."""
+        assert isinstance(self.store, memcached.Servers)
+        homes = self.rules.homes[app_server]
+        for backend in backends[1:]:
+            memcached.stop(self.store, homes[backend])
+            homes[backend] = homes[backends[0]]
+
     def used_bytes(self) -> NDArray[np.int64]:
         used: NDArray[np.int64] = any_store.used_bytes(self.store).reshape(self._shape)
         return used
@@ -81,7 +91,7 @@ class Caches:
 def _new_store(scenario: Scenario, partitions: int, lends: bool) -> Store:
     count = scenario.app_servers * partitions
     if scenario.store == "memcached":
-        return memcached.new(count, scenario.memory_bytes / partitions)
+        return memcached.new(count, slabs.highest_floor(scenario.memory_bytes / partitions, partitions))
     if scenario.store == "shm":
         return merging.new(scenario.app_servers, partitions, scenario.memory_bytes, lends)
     return lru.new(count) if scenario.eviction == "lru" else s3_fifo.new(count)

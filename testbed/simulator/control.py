@@ -12,17 +12,18 @@ from numpy.typing import NDArray
 from loadgen.scenario import Scenario
 from robinhood._allocation import counting
 from robinhood._allocation.policies import POLICIES
-from robinhood._allocation.policies.base import PartitionState, Policy, Round
+from robinhood._allocation.policies.base import Decision, PartitionState, Policy, Round
 from robinhood._allocation.policies.static import Static
 from robinhood._allocation.shadow import SHADOW_SHARE
 from robinhood._allocation.slow_backends import SlowBackend
 from robinhood._config.layout import SHARED_PARTITION
+from robinhood._config.names import DEFAULT_BACKEND
 from robinhood._config.schema import check_pool_size
 from robinhood._control import budget
 from robinhood._control.standalone.servers import slabs
 from robinhood._errors import ConfigError
 from robinhood._units import KB, MB, format_size
-from robinhood._wire.reports import Counts, Traffic
+from robinhood._wire.reports import Counts, Traffic, sum_traffic
 from testbed.simulator import lookups
 from testbed.simulator.caches import Caches
 from testbed.simulator.tally import Tally, traffic_of
@@ -105,6 +106,11 @@ class Controllers:
         bounds = dict.fromkeys(start, (self._least_bytes, math.inf))
         # The policies' answers, and the limits that come of them, by app server.
         self.shares = [budget.spread(scenario.memory_bytes, start, bounds)] * scenario.app_servers
+        # By app server: the backends of each partition.
+        self._members = [{name: [name] for name in start} for _ in self._policies]
+        unsized = {name for name, b in scenario.backends.items() if b.memory_bytes is None}
+        self._may_share = unsized - {DEFAULT_BACKEND} if self.caches.paged else set()
+        self._columns = {name: column for column, name in enumerate(start)}
         self.limits_bytes = np.zeros((scenario.app_servers, len(start)), np.int64)
         self._resize(0.0)
         self._slow = {name: SlowBackend() for name, b in scenario.backends.items() if b.stale_if_slow_s}
@@ -117,16 +123,23 @@ class Controllers:
 
     def decide(self, counts: Counts, tally: Tally, now_s: float) -> None:
         scenario, caches = self._scenario, self.caches
-        fleet = [counts.traffic.get(name) or Traffic() for name in self.partitions]
-        blocking = [counts.blocking.get(name, 0) for name in self.partitions]
         used, classes, counted = caches.used_bytes().tolist(), caches.classes_in_use().tolist(), tally.lookups.tolist()
         for server, policy in enumerate(self._policies):
             partitions = []
-            for column, (name, share) in enumerate(self.shares[server].items()):
-                floor = min(share, slabs.floor_bytes(classes[server][column]) if caches.paged else self._least_bytes)
-                filled, local = min(used[server][column], share), traffic_of(counted[server][column])
+            for name, share in self.shares[server].items():
+                column, members = self._columns[name], self._members[server][name]
+                floor = slabs.floor_bytes(classes[server][column]) if caches.paged else self._least_bytes
                 partitions.append(
-                    PartitionState(name, share, filled, floor, math.inf, blocking[column], local, fleet[column])
+                    PartitionState(
+                        name,
+                        share,
+                        used_bytes=min(used[server][column], share),
+                        min_bytes=min(floor, share) if caches.paged else floor,
+                        blocking=sum(counts.blocking.get(member, 0) for member in members),
+                        local=sum_traffic([traffic_of(counted[server][self._columns[member]]) for member in members]),
+                        fleet=sum_traffic([counts.traffic.get(member) for member in members]),
+                        may_share=name in self._may_share,
+                    )
                 )
             decision = policy.decide(
                 Round(
@@ -140,15 +153,25 @@ class Controllers:
                     tax=scenario.tax,
                 )
             )
-            self.shares[server] = {name: decision.limits[name] for name in self.partitions}
+            self._apply(server, decision)
         self._resize(now_s)
+
+    def _apply(self, server: int, decision: Decision) -> None:
+        shares = self.shares[server] = {name: decision.limits[name] for name in self.shares[server]}
+        if decision.sharing:
+            host, *guests = decision.sharing
+            self.caches.share_server(server, [self._columns[name] for name in decision.sharing])
+            for guest in guests:
+                shares[host] += shares.pop(guest)
+                self._members[server][host] += self._members[server].pop(guest)
 
     def _resize(self, now_s: float) -> None:
         bounds = dict.fromkeys(self.partitions, (self._least_bytes, math.inf))
         for server, shares in enumerate(self.shares):
             if self.caches.paged:
                 before = dict(zip(self.partitions, self.limits_bytes[server].tolist(), strict=True))
-                self.limits_bytes[server] = list(budget.whole_pages(shares, before, slabs.PAGE_BYTES).values())
+                limits = budget.whole_pages(shares, before, slabs.PAGE_BYTES)
+                self.limits_bytes[server] = [limits.get(name, 0) for name in self.partitions]
             elif isinstance(self._policies[server], Static) or self._scenario.store == "shm":
                 self.limits_bytes[server] = list(shares.values())
             else:

@@ -43,8 +43,9 @@ _FRESHNESS = np.dtype(
 
 class Rules(NamedTuple):
     app_servers: int
-    partitions: int
     overhead_bytes: int
+    # By app server and backend: its partition, numbered across all app servers.
+    homes: NDArray[np.int64]
     # By backend.
     freshness: NDArray[Any]
     # By app server and backend: when the background loads end.
@@ -59,8 +60,9 @@ def new_rules(scenario: Scenario, partitions: int, overhead_bytes: int) -> Rules
         for always_s in [b.stale_while_revalidate_s]
     ]
     refreshes_s = np.zeros((scenario.app_servers, len(rows), MAX_REFRESHES))
+    homes = partitions * np.arange(scenario.app_servers)[:, None] + np.arange(len(rows)) % partitions
     return Rules(
-        scenario.app_servers, partitions, overhead_bytes, np.array(rows, _FRESHNESS), refreshes_s, np.empty(0, _NEED)
+        scenario.app_servers, overhead_bytes, homes, np.array(rows, _FRESHNESS), refreshes_s, np.empty(0, _NEED)
     )
 
 
@@ -77,7 +79,8 @@ def serve_stale(rules: Rules, backend: int, reload_share: float | None) -> None:
 
 @step
 def partition_of(rules: Rules, app_server: int, backend: int) -> int:
-    return app_server * rules.partitions + (backend if rules.partitions > 1 else 0)
+    partition: int = rules.homes[app_server, backend]
+    return partition
 
 
 @step

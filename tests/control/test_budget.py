@@ -71,9 +71,9 @@ def test_a_loan_keeps_the_sum_and_never_takes_what_is_in_use(rows):
     assert all(limits[name] >= min(used[name], shares[name]) - 0.01 for name in shares)
 
 
-@given(st.integers(12, 4096))
-def test_a_page_for_every_size_class_fits_the_share(share_mb):
-    chunks = slabs.chunk_sizes(share_mb * MB)
+@given(st.integers(12, 4096), st.integers(1, 200))
+def test_a_page_for_every_size_class_fits_the_share(share_mb, partitions):
+    chunks = slabs.chunk_sizes(slabs.highest_floor(share_mb * MB, partitions))
     assert slabs.floor_bytes(len(chunks)) <= share_mb * MB
     assert (chunks[0], chunks[-1]) == (96, 512 * 1024)
     assert chunks == sorted(set(chunks))

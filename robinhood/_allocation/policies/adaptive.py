@@ -15,6 +15,7 @@ from msgspec.structs import replace
 from robinhood._allocation.policies.base import Decision, PartitionState, Policy, Round, hold
 from robinhood._allocation.policies.harm import Harm
 from robinhood._allocation.policies.payoff import Payoff
+from robinhood._allocation.policies.sharing import Sharing
 from robinhood._allocation.policies.tax import transfer
 from robinhood._units import MB
 
@@ -53,12 +54,12 @@ _HEADROOM = 0.1
 class _Account:
     """What the policy remembers of one partition."""
 
-    def __init__(self) -> None:
+    def __init__(self, usual: float = 0.0) -> None:
         self.harm, self.payoff = Harm(), Payoff()
         # Its payoff as a share of a full one, and what a unit of its harm counts for.
         self.promise = self.worth = 0.0
         # Its two claims, as shares of all usual claims.
-        self.usual = self.alarm = 0.0
+        self.usual, self.alarm = usual, 0.0
         self.alarmed = False
         # What it uses, the empty space that it could fill soon, and the empty space that it may keep.
         self.used_bytes = self.fillable_bytes = self.headroom_bytes = 0.0
@@ -101,6 +102,7 @@ class Adaptive(Policy):
         self._rounds = 0.0
         # For how many more spans the donors to a serious alarm, one that outweighed all usual claims, are paid back.
         self._unsettled = 0.0
+        self._sharing = Sharing()
 
     def decide(self, state: Round) -> Decision:
         spans = _recent_spans(state)
@@ -110,6 +112,12 @@ class Adaptive(Policy):
         if not all_need:
             return replace(hold(state, "no backend has misses that memory could save"), futile=futile)
         self._update_claims(state, all_need, min(spans, 1.0))
+        usual = {name: account.usual for name, account in self._accounts.items()}
+        if sharing := self._sharing.choose(state, spans * _RECENT_REQUESTS, usual):
+            # What was learnt of the first one's loads and payoff does not hold for them all.
+            self._accounts[sharing[0]] = _Account(sum(usual[name] for name in sharing))
+            reason = f"{len(sharing)} calm partitions now share the server of {sharing[0]}"
+            return replace(hold(state, reason), futile=futile, sharing=sharing)
         targets = self._targets(state)
         wants = self._wants(state, targets)
         spare = {p.name: max(0.0, p.limit_bytes - targets[p.name]) for p in state.partitions}

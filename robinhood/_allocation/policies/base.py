@@ -25,6 +25,8 @@ class PartitionState(Struct, frozen=True):
     # Over the last interval: on this app server, and on all of them.
     local: Traffic = field(default_factory=Traffic)
     fleet: Traffic = field(default_factory=Traffic)
+    # It has a memcached server to itself, and may give that up for a place in another's.
+    may_share: bool = False
 
     @property
     def unused_bytes(self) -> float:
@@ -51,6 +53,8 @@ class Decision(Struct, frozen=True):
     reason: str
     # Partitions that block slow requests although more memory does not help them.
     futile: frozenset[str] = frozenset()
+    # Partitions that become one, with the name and the server of the first and the sum of their limits.
+    sharing: tuple[str, ...] = ()
 
 
 class Policy:

@@ -172,7 +172,8 @@ class _ServerService(_Service):
                 self._supervisor.measure()
                 measured_s = now_s
             if now_s >= round_due_s:
-                controller.run_round()
+                if sharing := controller.run_round().sharing:
+                    self._supervisor.share_server(*sharing)
                 # Rounds that were missed are not made up.
                 round_due_s = max(round_due_s + interval_s, time.monotonic() + interval_s / 2)
             before = self._supervisor.allotments()

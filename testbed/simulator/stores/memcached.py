@@ -43,8 +43,8 @@ class Servers(NamedTuple):
     class_of: NDArray[np.uint8]
 
 
-def new(partitions: int, share_bytes: float) -> Servers:
-    chunks = np.array(slabs.chunk_sizes(share_bytes), np.int64)
+def new(partitions: int, floor_bytes: float) -> Servers:
+    chunks = np.array(slabs.chunk_sizes(floor_bytes), np.int64)
     return Servers(
         items.new_table(partitions * len(chunks) * _QUEUES),
         np.zeros(partitions, np.int64),
@@ -122,6 +122,17 @@ def fit(store: Servers, now_s: float) -> None:
                 break
             _take_page(store, donor)
             store.pages[partition] -= 1
+
+
+@kernel
+def stop(store: Servers, partition: int) -> None:
+    count = len(store.chunks_bytes)
+    for queue in store.table.queues[partition * count * _QUEUES : (partition + 1) * count * _QUEUES]:
+        while queue.items:
+            items.remove(store.table, queue.oldest)
+    for size_class in store.classes[partition * count : (partition + 1) * count]:
+        size_class.pages = 0
+    store.pages[partition] = 0
 
 
 @kernel

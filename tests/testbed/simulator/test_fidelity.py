@@ -96,7 +96,7 @@ def test_hit_ratios_are_near_those_of_a_real_memcached_whose_classes_keep_small_
     shape = {"batch": 2, "zipf": 0.7, "size_spread": 0.2, "load_time": 0}
     backends = {"small": shape | {"keys": 1500, "size": 400}, "large": shape | {"keys": 4000, "size": "20KB"}}
     scenario = scenario_of(backends, rate=400, duration=8, warmup=3, memory="16MB", store="memcached")
-    sizes = "-".join(map(str, slabs.chunk_sizes(16 * MB)[:-1]))
+    sizes = "-".join(map(str, slabs.chunk_sizes(slabs.highest_floor(16 * MB, 1))[:-1]))
     hits, reads = Counter(), Counter()
     with (
         servers.memcached("-m", 16, "-o", f"slab_sizes={sizes},slab_automove_window=10") as server,

@@ -72,3 +72,15 @@ def test_other_processes_give_the_same_runs(monkeypatch):
 def test_what_cannot_be_simulated_is_refused(settings, message):
     with pytest.raises(ConfigError, match=message):
         simulate(service(**settings), "adaptive", 1)
+
+
+def test_calm_backends_on_memcached_share_a_server_and_leave_the_rest_to_the_busy_one():
+    calm = {"requests": 0.2, "keys": 100, "size": "4KB", "size_spread": 0.8, "load_time": "1ms"}
+    busy = {"batch": 4, "keys": 4000, "zipf": 0.6, "size": "8KB", "size_spread": 0.8, "load_time": "5ms"}
+    runs = {}
+    for name, own in {"shares": {}, "sized": {"memory": "12MB"}}.items():
+        backends = {"busy": busy} | {f"calm{number}": calm | own for number in range(5)}
+        scenario = scenario_of(backends, rate=300, duration=100, warmup=60, memory="72MB", store="memcached")
+        runs[name] = simulate(Generated(scenario), "adaptive", 1)
+    assert runs["shares"].hit_ratios["busy"] > runs["sized"].hit_ratios["busy"] + 0.15
+    assert all(runs["shares"].hit_ratios[f"calm{number}"] > 0.9 for number in range(5))

@@ -47,8 +47,8 @@ class CacheServer(ABC):
         self.socket_mode = 0o660
 
     @abstractmethod
-    def arguments(self, limit_bytes: int, share_bytes: float) -> list[str]:
-        """How to start one at `address`. `share_bytes` is its fair share of the budget."""
+    def arguments(self, limit_bytes: int, floor_bytes: float) -> list[str]:
+        """How to start one at `address`. `floor_bytes` is the most that it may refuse to give back."""
 
     @abstractmethod
     def attach(self) -> None:

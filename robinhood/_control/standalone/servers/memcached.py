@@ -55,9 +55,9 @@ class Memcached(CacheServer):
         self._excess_pages = 0
         self._victims: deque[int] = deque()
 
-    def arguments(self, limit_bytes: int, share_bytes: float) -> list[str]:
+    def arguments(self, limit_bytes: int, floor_bytes: float) -> list[str]:
         # memcached adds the largest class itself.
-        sizes = "-".join(map(str, slabs.chunk_sizes(share_bytes)[:-1]))
+        sizes = "-".join(map(str, slabs.chunk_sizes(floor_bytes)[:-1]))
         # It raises its own limit of open files to the number of connections, and exits if it may not.
         open_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         connections = _MAX_CONNECTIONS if open_files == resource.RLIM_INFINITY else min(open_files, _MAX_CONNECTIONS)

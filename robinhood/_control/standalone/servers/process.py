@@ -16,6 +16,9 @@ from pathlib import Path
 from robinhood._control.runtime_dir import holder_pid, try_lock
 from robinhood._errors import ServiceError
 
+# Matches the name that `layout` gives to a partition's files.
+SOCKET_STEM = "*-????????"
+
 # The child writes its own id, so that there is no moment at which a crash of the controller loses it.
 _LAUNCHER = 'echo $$ && exec "$@" 3>&1 1>&2'
 _EXIT_TIMEOUT_S = 5.0
@@ -23,7 +26,7 @@ _EXIT_TIMEOUT_S = 5.0
 
 class ServerProcess:
     def __init__(self, socket_path: str, program: str) -> None:
-        self._socket, self._program = Path(socket_path), program
+        self.address, self._socket, self._program = socket_path, Path(socket_path), program
         self.pid_file = self._socket.with_suffix(f".{program}.pid")
         self._log_file = self._socket.with_suffix(".log")
         self._child: subprocess.Popen[bytes] | None = None
@@ -31,7 +34,7 @@ class ServerProcess:
     @classmethod
     def found_in(cls, folder: str) -> list["ServerProcess"]:
         """Those that earlier controllers started, whether or not they still run."""
-        names = (path.name.split(".") for path in Path(folder).glob("*-????????.*.pid"))
+        names = (path.name.split(".") for path in Path(folder).glob(f"{SOCKET_STEM}.*.pid"))
         return [cls(os.path.join(folder, f"{name[0]}.sock"), name[1]) for name in names if len(name) == 3]
 
     @property

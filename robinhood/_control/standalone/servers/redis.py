@@ -44,7 +44,7 @@ class Redis(CacheServer):
         self._limit_bytes, self._policy = 0, ""
         self._purge_due = self._was_empty = False
 
-    def arguments(self, limit_bytes: int, share_bytes: float) -> list[str]:
+    def arguments(self, limit_bytes: int, floor_bytes: float) -> list[str]:
         settings = {
             "port": 0,
             "unixsocket": self.address,

@@ -48,6 +48,11 @@ class ServedPartition:
         return not self._running
 
     @property
+    def has_started_cold(self) -> bool:
+        """This controller started its server, and did not adopt one that was running."""
+        return self._started_s is not None
+
+    @property
     def may_start(self) -> bool:
         return self.is_stopped and (self._started_s is None or time.monotonic() > self._started_s + _RESTART_PAUSE_S)
 
@@ -56,11 +61,11 @@ class ServedPartition:
         if self.process is not None and self._running and not self.process.is_running():
             self._lose(ServiceError(self.process.last_words()))
 
-    def start(self, limit_bytes: int, share_bytes: float) -> None:
+    def start(self, limit_bytes: int, floor_bytes: float) -> None:
         assert self.process is not None
         self._started_s = time.monotonic()
         try:
-            self.process.start(self.server.arguments(limit_bytes, share_bytes), self.server.environment)
+            self.process.start(self.server.arguments(limit_bytes, floor_bytes), self.server.environment)
         except ServiceError as error:
             self._fail(error)
             return

@@ -29,9 +29,14 @@ class SizeClass(Struct, frozen=True):
     free_pages: int
 
 
-def chunk_sizes(share_bytes: float) -> list[int]:
-    """The size classes for a partition with this fair share of the budget. A third of the share stays free to move."""
-    classes = min(max(int(share_bytes / PAGE_BYTES * 2 / 3), MIN_CLASSES), MAX_CLASSES)
+def highest_floor(share_bytes: float, partitions: int) -> float:
+    """How much of its fair share a partition may tie up. One share stays free to move, or a third of the budget."""
+    return share_bytes * (1 - 1 / max(partitions, 3))
+
+
+def chunk_sizes(floor_bytes: float) -> list[int]:
+    """The size classes for a partition whose floor may rise this high."""
+    classes = min(max(int(floor_bytes / PAGE_BYTES), MIN_CLASSES), MAX_CLASSES)
     factor = (_LARGEST_CHUNK_BYTES / _SMALLEST_CHUNK_BYTES) ** (1 / (classes - 1))
     # Each is as large as it can be for its number of chunks to a page, and a multiple of 8.
     counts = {round(PAGE_BYTES // _SMALLEST_CHUNK_BYTES / factor**step) for step in range(classes)}

@@ -6,20 +6,24 @@ was asked earlier, the same steps deal with a crash, a restart, a changed budget
 """
 
 import math
+import os
 from collections.abc import Mapping
 from contextlib import ExitStack
 
+from msgspec.structs import replace
 from structlog.typing import FilteringBoundLogger
 
 from robinhood._config import Config, layout
+from robinhood._config.names import DEFAULT_BACKEND
 from robinhood._control import budget, saved_sizes
 from robinhood._control.controller import Allotment
+from robinhood._control.standalone.servers import links, slabs
 from robinhood._control.standalone.servers.base import CacheServer, CannotResizeError, UnsafeServerError
 from robinhood._control.standalone.servers.memcached import Memcached
 from robinhood._control.standalone.servers.process import ServerProcess
 from robinhood._control.standalone.servers.server import ServedPartition
 from robinhood._control.standalone.servers.slabs import PAGE_BYTES
-from robinhood._errors import ConfigError
+from robinhood._errors import ConfigError, ServiceError
 from robinhood._units import format_size
 from robinhood._wire.status import PartitionStatus
 
@@ -39,10 +43,13 @@ class Supervisor:
         self._shares: dict[str, float] = {}
         self._targets: dict[str, int] = {}
         self._allotments: dict[str, Allotment] = {}
+        # The configured partitions that each server holds.
+        self._members = {name: [name] for name in self._layouts}
         self._over_budget = False
 
     def open(self) -> None:
         """Adopt the servers that are running, stop those of partitions that are gone, and choose starting sizes."""
+        self._adopt_links()
         for name, place in self._layouts.items():
             resizes = place.managed or self._config.mode == "control"
             server = self._kind(place.address)
@@ -72,6 +79,9 @@ class Supervisor:
         with ExitStack() as stack:
             for partition in self._partitions.values():
                 stack.callback(partition.close)
+        if self._partitions:
+            for link in links.found_in(self._config.runtime_dir):
+                os.unlink(link)
 
     def allotments(self) -> Mapping[str, Allotment]:
         return self._allotments
@@ -81,9 +91,27 @@ class Supervisor:
         targets = budget.whole_pages(self._shares, self._targets, PAGE_BYTES)
         if targets != self._targets:
             self._targets = targets
-            sizes = saved_sizes.SavedSizes(limits=targets, configured=self._configured)
+            limits = {each: targets[name] // len(names) for name, names in self._members.items() for each in names}
+            sizes = saved_sizes.SavedSizes(limits=limits, configured=self._configured)
             saved_sizes.save(self._config.runtime_dir, sizes, self._log)
         self._take_stock()
+
+    def share_server(self, host: str, *guests: str) -> None:
+        """The guests give up their servers, and their entries, and their memory goes to the host's."""
+        shares, address = dict(self._shares), self._layouts[host].address
+        for guest in guests:
+            try:
+                self._partitions[guest].close()
+                links.make(self._layouts[guest].address, address)
+            except (ServiceError, OSError) as error:
+                # It is started again like any server that has died.
+                self._log.warning("server_problem", partition=guest, problem=f"it cannot share a server: {error}")
+                continue
+            del self._partitions[guest]
+            shares[host] += shares.pop(guest)
+            self._join(host, guest)
+        self._partitions[host].layout = self._layouts[host]
+        self.set_targets(shares)
 
     def measure(self) -> None:
         for partition in self._partitions.values():
@@ -120,6 +148,35 @@ class Supervisor:
             self._take_stock()
         return any(p.is_starting or self._is_shrinking(name) for name, p in self._partitions.items())
 
+    def _adopt_links(self) -> None:
+        """Keep those that a killed controller left, if the configuration still allows them."""
+        names = {place.address: name for name, place in self._layouts.items() if self._may_share(name)}
+        servers = {process.address: process for process in ServerProcess.found_in(self._config.runtime_dir)}
+        found = links.found_in(self._config.runtime_dir)
+        for address in set(found.values()):
+            own = [link for link in found if found[link] == address]
+            if address in servers and servers[address].is_running() and names.keys() >= {address, *own}:
+                for link in own:
+                    self._join(names[address], names[link])
+                continue
+            if address in servers:
+                servers[address].stop()
+            for link in own:
+                os.unlink(link)
+
+    def _may_share(self, name: str) -> bool:
+        """Not with a size of its own, nor as the default backend, which often holds sessions and locks."""
+        config, place = self._config, self._layouts[name]
+        is_steered = config.store == "memcached" and config.policy == "adaptive" and config.mode == "control"
+        is_sized = place.start_bytes is not None or place.min_bytes > 0 or place.max_bytes < math.inf
+        return is_steered and place.managed and not is_sized and DEFAULT_BACKEND not in place.backends
+
+    def _join(self, host: str, guest: str) -> None:
+        place = self._layouts[host]
+        self._layouts[host] = replace(place, backends=place.backends + self._layouts.pop(guest).backends)
+        self._members[host] += self._members.pop(guest)
+        self._log.info("server_shared", partition=guest, host=host)
+
     def _state(self) -> list[object]:
         return [(p.reading, p.error, p.is_starting) for p in self._partitions.values()]
 
@@ -139,7 +196,7 @@ class Supervisor:
             if limit_bytes < self._kind.min_limit_bytes:
                 continue
             if partition.may_start:
-                partition.start(limit_bytes, self._fair_share(name))
+                partition.start(limit_bytes, slabs.highest_floor(self._fair_share(name), len(self._layouts)))
             elif partition.is_adjustable and partition.reading and limit_bytes > partition.reading.limit_bytes:
                 partition.set_limit(limit_bytes)
             free_bytes -= self._held(name) - held_bytes
@@ -196,7 +253,8 @@ class Supervisor:
             )
             # Memory can be neither taken from nor given to a server that is away.
             bounds = (min(floor, share), max(ceiling, share)) if partition.is_up else (share, share)
-            allotments[name] = Allotment(partition.layout.backends, share, bounds, status)
+            may_share = partition.is_up and partition.has_started_cold and self._may_share(name)
+            allotments[name] = Allotment(partition.layout.backends, share, bounds, status, may_share)
         self._allotments = allotments
 
     def _check_sizes(self) -> None:
