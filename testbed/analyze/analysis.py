@@ -16,7 +16,7 @@ from testbed.analyze.latenseer import Model
 from testbed.analyze.linking import Forest, link
 from testbed.analyze.naming import OWN, Labels
 from testbed.analyze.readers import Traces
-from testbed.analyze.spans import UNKNOWN_SERVICE, LeftOut, Repair, batches
+from testbed.analyze.spans import UNKNOWN_SERVICE, Kind, LeftOut, Repair, batches
 from testbed.arrays import Array, run_starts
 
 SPANS_PER_BATCH = 250_000
@@ -28,7 +28,7 @@ _DISTRIBUTION = [step / 2 for step in range(196)] + [step / 10 for step in range
 # Seconds or milliseconds since 1970 land here when they are read as microseconds, as microseconds do as nanoseconds.
 _MISREAD_EPOCH_NS = (10**12, 10**16)
 
-_REQUEST = np.dtype([("trace", "i4"), ("label", "i4"), ("latency_ms", "f8"), ("predicted_ms", "f8")])
+_REQUEST = np.dtype([("number", "i8"), ("label", "i4"), ("latency_ms", "f8"), ("predicted_ms", "f8")])
 # One for each backend that a request calls.
 _USE = np.dtype([("label", "i4"), ("backend", "i4"), ("slack_ms", "f4")])
 
@@ -38,9 +38,9 @@ class _Group(NamedTuple):
     uses: Array
 
     @property
-    def slow_traces(self) -> Array:
-        traces: Array = self.requests["trace"][slow_requests(self.requests["latency_ms"])]
-        return traces
+    def slow(self) -> Array:
+        numbers: Array = self.requests["number"][slow_requests(self.requests["latency_ms"])]
+        return numbers
 
 
 class Analysis:
@@ -71,7 +71,7 @@ class Analysis:
 
     def findings(self) -> Findings:
         endpoints = self._endpoints()
-        paths = self._paths(np.concatenate([group.slow_traces for group in (self._all, *endpoints.values())]))
+        paths = self._paths(np.concatenate([group.slow for group in (self._all, *endpoints.values())]))
         overall = self._summary(self._all, paths, self._recorded)
         return Findings(
             **msgspec.structs.asdict(overall),
@@ -140,15 +140,15 @@ class Analysis:
         titles = [*numbers, OTHER_ENDPOINTS]
         return {titles[number]: _Group(rows, uses_of.get(number, uses[:0])) for number, rows in requests_of.items()}
 
-    def _paths(self, traces: Array) -> dict[int, PathTimes]:
-        """Only the slow traces' critical paths are needed, so those few are linked a second time."""
+    def _paths(self, requests: Array) -> dict[int, PathTimes]:
+        """Only the slow requests' critical paths are needed, so those few traces are linked a second time."""
         wanted = np.zeros(self._rows["trace"].max() + 1, bool)
-        wanted[traces] = True
+        wanted[requests >> 32] = True
         forests = (link(rows, self._labels) for rows in batches(self._rows, wanted, SPANS_PER_BATCH))
-        return {trace: spent for forest in forests for trace, spent in path_times(forest)}
+        return {request: spent for forest in forests for request, spent in path_times(forest)}
 
     def _summary(self, group: _Group, paths: Mapping[int, PathTimes], recorded: Counts | None = None) -> Summary:
-        names, slow = self._labels.names, [paths[trace] for trace in group.slow_traces.tolist()]
+        names, slow = self._labels.names, [paths[request] for request in group.slow.tolist()]
         blocking = Counter(names[backend] for backend in map(blamed, slow) if backend is not None)
         shares = (recorded or Counts(blocking=blocking)).shares
         on_path: Counter[int] = Counter()
@@ -182,6 +182,11 @@ class Analysis:
                 f"The overall RBC shares count all {self._recorded.requests:,} recorded requests."
                 " The other figures come from those that have a timeline."
             )
+        if own := self._repaired[Repair.OWN_REQUEST]:
+            cautions.append(
+                f"Nobody waited for {own:,} of the {overall.traces:,} requests, such as those that consume a message."
+                " The overall figures include them, and each endpoint has its own."
+            )
         if overall.traces < MIN_TRACES_FOR_P99:
             cautions.append(
                 f"Too few traces for a P99: it takes {MIN_TRACES_FOR_P99}, and 1,000 are better."
@@ -190,7 +195,7 @@ class Analysis:
         if UNKNOWN_SERVICE in overall.backends:
             cautions.append(f"Some spans do not say which service they are from. They count as {UNKNOWN_SERVICE!r}.")
         if not overall.backends:
-            cautions.append("No request calls a backend: there are no client spans, and none from a second service.")
+            cautions.append(self._why_no_backends())
         elif self._labels.by_span_name:
             cautions.append(
                 "All spans are from one service and none is a client span, so span names stand for backends."
@@ -206,21 +211,27 @@ class Analysis:
             )
         return cautions
 
+    def _why_no_backends(self) -> str:
+        has_calls = Kind.CLIENT in self._labels.kind or len(np.unique(self._labels.service)) > 1
+        if has_calls and self._left_out:
+            return "No request waits for a backend in the spans that were used. Calls may be among those left out."
+        return "No request calls a backend: there are no client spans, and none from a second service."
+
 
 def _measure_forest(forest: Forest, changes: Mapping[int, Change]) -> _Group:
     model, roots = Model(forest), slice(forest.first_root, None)
     requests = np.empty(len(forest.parent) - forest.first_root, _REQUEST)
-    requests["trace"], requests["label"] = forest.trace[roots], forest.label[roots]
+    requests["number"], requests["label"] = forest.request[roots], forest.label[roots]
     requests["latency_ms"] = forest.duration_ns[roots] / 1e6
     requests["predicted_ms"] = model.latency_ns(changes) / 1e6 if changes else requests["latency_ms"]
-    requests.sort(order="trace")
+    requests.sort(order="number")
 
     calls = np.flatnonzero(forest.is_call)
-    pairs = forest.trace[calls].astype(np.int64) << 32 | forest.backend[calls]
+    pairs = np.searchsorted(requests["number"], forest.request[calls]) << 32 | forest.backend[calls]
     order = np.argsort(pairs)
     calls, firsts = calls[order], run_starts(pairs[order])
     uses = np.empty(len(firsts), _USE)
-    uses["label"] = requests["label"][np.searchsorted(requests["trace"], forest.trace[calls[firsts]])]
+    uses["label"] = requests["label"][pairs[order[firsts]] >> 32]
     uses["backend"] = forest.backend[calls[firsts]]
     uses["slack_ms"] = np.minimum.reduceat(model.slack_ns()[calls], firsts) / 1e6
     return _Group(requests, uses)

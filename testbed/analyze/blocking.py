@@ -22,7 +22,7 @@ def slow_requests(latency: Array) -> Array:
 
 
 def path_times(forest: Forest) -> Iterator[tuple[int, PathTimes]]:
-    """Each trace, with the time on its critical path. A span's time goes to its backend unless a child takes it."""
+    """Each request, with the time on its critical path. A span's time goes to its backend unless a child takes it."""
     offset, duration, backend = forest.offset_ns.tolist(), forest.duration_ns.tolist(), forest.backend.tolist()
     firsts = run_starts(forest.parent[: forest.first_root])
     stops = np.append(firsts[1:], forest.first_root)
@@ -41,7 +41,7 @@ def path_times(forest: Forest) -> Iterator[tuple[int, PathTimes]]:
             on_path = [(child, end - start) for child, start, end in critical_path(waits) if end > start]
             spent[backend[span]] += length - sum(part for _, part in on_path)
             pending += on_path
-        yield int(forest.trace[root]), spent
+        yield int(forest.request[root]), spent
 
 
 def blamed(spent: PathTimes) -> int | None:

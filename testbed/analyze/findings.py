@@ -27,6 +27,7 @@ class Backend(Struct, frozen=True):
 class Summary(Struct, frozen=True, kw_only=True):
     """One endpoint, or all of them together."""
 
+    # The number of requests: a trace with asynchronous branches holds several.
     traces: int
     # How many of the requests count as slow.
     slow_requests: int

@@ -1,6 +1,8 @@
-"""Make one tree of each trace, repairing what can be repaired and counting what has to be left out.
+"""Make one tree of each request, repairing what can be repaired and counting what has to be left out.
 
 A span's start is kept as an offset from its parent's, so moving one span for clock skew moves everything below it.
+
+A trace is one request, and one more for each server or consumer span that begins a branch which nobody waited for.
 """
 
 from collections import Counter
@@ -16,16 +18,20 @@ from testbed.arrays import Array, closest, find, path_sums, run_starts, scramble
 _MAX_SPAN_NS = 30 * 86_400 * 10**9
 # How many spans that had already ended a span may be lifted past, on its way to one that waited for it.
 _MAX_LIFTS = 64
+# How many times in a row a request may set off another that outlives it, as a chain of redirects does.
+_MAX_GENERATIONS = 100
 
 _CAUSES = list(LeftOut)
 _KEPT = -1
+_NOT_AWAITED = [_CAUSES.index(cause) for cause in (LeftOut.ASYNCHRONOUS, LeftOut.OUTLIVES_PARENT)]
 
 
 @dataclass(frozen=True)
 class Forest:
     """Siblings are neighbours, in order of their starts. Children come before their parents, and the roots last."""
 
-    trace: Array
+    # The trace's number in the upper 32 bits, and in the lower which of that trace's requests the span is part of.
+    request: Array
     label: Array
     parent: Array
     offset_ns: Array
@@ -53,21 +59,27 @@ class _Linker:
         rows, self._key = self._without_copies(rows)
         self._rows, self._index = rows, np.arange(len(rows))
         self._service, self._kind = labels.service[rows["label"]], labels.kind[rows["label"]]
-        self._duration = rows["ns"].copy()
         self._cause = np.full(len(rows), _KEPT, np.int8)
         self._repairs: dict[Repair, Array] = {repair: np.zeros(len(rows), bool) for repair in Repair}
 
         self._parent, orphan = self._parents()
+        self._extend_receipts()
+        self._duration = rows["ns"].copy()
         self._skip_untimed()
         self._choose_roots(orphan)
-        self._leave_out((self._kind == Kind.ASYNC) & (self._parent != self._index), LeftOut.ASYNCHRONOUS)
+        self._leave_out(self._is_kind(Kind.ASYNC, Kind.CONSUMER) & (self._parent != self._index), LeftOut.ASYNCHRONOUS)
         self._leave_out(self._parent[top := tops(self._parent)] != top, LeftOut.CYCLE)
         self._offset = rows["start"] - rows["start"][self._parent]
         self._correct_skew()
         self._lift_or_leave_out_late_spans()
+        for _ in range(_MAX_GENERATIONS):
+            if not self._start_own_requests():
+                break
+            self._lift_or_leave_out_late_spans()
 
     def forest(self) -> Forest:
-        cause = self._cause[tops(self._parent)]
+        top = tops(self._parent)
+        cause = self._cause[top]
         for code, spans in enumerate(np.bincount(cause[cause != _KEPT]).tolist()):
             self._left_out[_CAUSES[code]] += spans
         kept = np.flatnonzero(cause == _KEPT)
@@ -77,7 +89,7 @@ class _Linker:
         position[order] = np.arange(len(order))
         parent, label = position[self._parent[order]], self._rows["label"][order]
         return Forest(
-            trace=self._rows["trace"][order],
+            request=self._request_numbers()[top[order]],
             label=label,
             parent=parent,
             offset_ns=self._offset[order],
@@ -87,6 +99,17 @@ class _Linker:
             left_out=+self._left_out,
             repaired=+Counter({repair: int(spans[kept].sum()) for repair, spans in self._repairs.items()}),
         )
+
+    def _request_numbers(self) -> Array:
+        """For each root, a number that is the same whichever other traces are linked with its own."""
+        numbers: Array = self._rows["trace"].astype(np.int64) << 32
+        own = np.flatnonzero(self._repairs[Repair.OWN_REQUEST])
+        own = own[np.argsort(numbers[own], kind="stable")]
+        numbers[own] += np.arange(1, len(own) + 1) - np.searchsorted(numbers[own], numbers[own])
+        return numbers
+
+    def _is_kind(self, *kinds: Kind) -> Array:
+        return np.isin(self._kind, kinds)
 
     def _without_copies(self, rows: Rows) -> tuple[Rows, Array]:
         """The rows in order of a key for (trace, id), servers first. Of those alike in that and label, the longest."""
@@ -117,10 +140,29 @@ class _Linker:
         parent = np.where(wanted == key, self._index, parent)
         # Zipkin gives the two sides of a call the same id.
         clients = np.flatnonzero(self._kind == Kind.CLIENT)
-        answers = np.flatnonzero((self._kind == Kind.SERVER) | (self._kind == Kind.ASYNC))
+        answers = np.flatnonzero(self._is_kind(Kind.SERVER, Kind.CONSUMER, Kind.ASYNC))
         twin = find(key[clients], key[answers])
         parent[answers[twin >= 0]] = clients[twin[twin >= 0]]
         return np.where(parent < 0, self._index, parent), (parent < 0) & (rows["parent"] != 0)
+
+    def _extend_receipts(self) -> None:
+        """Zipkin's consumer span only marks a message's arrival, and the spans that handle the message outlive it.
+
+        A consumer span that waited for none of its children is made to last until its handlers end.
+        """
+        start, ns = self._rows["start"], self._rows["ns"]
+        timed = (ns >= 0) & (ns <= _MAX_SPAN_NS)
+        children = np.flatnonzero((self._kind[self._parent] == Kind.CONSUMER) & (self._parent != self._index) & timed)
+        above = self._parent[children]
+        late = ~timed[above] | _outlives(np.maximum(start[children] - start[above], 0) + ns[children], ns[above])
+        is_local = (self._kind[children] == Kind.INTERNAL) & (self._service[children] == self._service[above])
+        handlers = children[is_local & ~np.isin(above, above[~late])]
+        receipts = self._parent[handlers]
+        start[receipts[~timed[receipts]]] = np.iinfo(np.int64).max
+        np.minimum.at(start, receipts, start[handlers])
+        ns[receipts] = 0
+        np.maximum.at(ns, receipts, start[handlers] - start[receipts] + ns[handlers])
+        self._repairs[Repair.EXTENDED][receipts] = True
 
     def _skip_untimed(self) -> None:
         """The children of a span with no duration go to its parent. A request with none is lost whole."""
@@ -197,16 +239,34 @@ class _Linker:
             parent[lifted] = parent[parent[lifted]]
             self._repairs[Repair.REATTACHED][lifted] = True
             late = self._late(late)
-        self._leave_out(np.isin(self._index, late), LeftOut.OUTLIVES_PARENT)
+        # Those below another late span are judged again if they turn out to be part of a request of its own.
+        is_late = np.isin(self._index, late)
+        self._leave_out(is_late & ~is_late[closest(parent, is_late)[parent]], LeftOut.OUTLIVES_PARENT)
 
     def _late(self, spans: Array) -> Array:
-        room = self._duration[self._parent[spans]]
-        # Some tracers round to milliseconds, and a parent is often closed just before its last child.
-        tolerance = np.maximum(room // 100, np.minimum(room // 10, 10**6))
-        late: Array = spans[self._offset[spans] + self._duration[spans] > room + tolerance]
+        late: Array = spans[_outlives(self._offset[spans] + self._duration[spans], self._duration[self._parent[spans]])]
         return late
+
+    def _start_own_requests(self) -> bool:
+        """Make roots of the uppermost server and consumer spans in the branches that nobody waited for, if any."""
+        parent, ns = self._parent, self._rows["ns"]
+        entry = self._is_kind(Kind.SERVER, Kind.CONSUMER) & (ns > 0) & np.isin(self._cause[tops(parent)], _NOT_AWAITED)
+        roots = entry & ((parent == self._index) | ~entry[closest(parent, entry)[parent]])
+        # What was done to fit them into their parents is undone.
+        parent[roots], self._offset[roots], self._duration[roots] = self._index[roots], 0, ns[roots]
+        for repair in (Repair.CLOCK_SKEW, Repair.CUT_SHORT, Repair.REATTACHED):
+            self._repairs[repair][roots] = False
+        self._cause[roots] = _KEPT
+        self._repairs[Repair.OWN_REQUEST] |= roots
+        return bool(roots.any())
 
     def _leave_out(self, spans: Array, cause: LeftOut) -> None:
         """Cut spans off, with all that is below them. The first cause found is the one that counts."""
         self._cause[spans & (self._cause == _KEPT)] = _CAUSES.index(cause)
         self._parent[spans] = self._index[spans]
+
+
+def _outlives(end_ns: Array, parent_ns: Array) -> Array:
+    """Some tracers round to milliseconds, and a parent is often closed just before its last child."""
+    late: Array = end_ns > parent_ns + np.maximum(parent_ns // 100, np.minimum(parent_ns // 10, 10**6))
+    return late

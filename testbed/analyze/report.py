@@ -28,7 +28,7 @@ def print_findings(findings: Findings) -> None:
     terminal.print_table(*wording.latency_table(findings, findings))
     terminal.print_table(*wording.backend_table(findings, _TERMINAL_BACKENDS))
     if len(findings.endpoints) > 1:
-        head, rows = wording.endpoint_table(findings.endpoints)
+        head, rows = wording.endpoint_table(findings)
         terminal.print_table(head, rows[:_TERMINAL_ENDPOINTS])
         for name, summary in islice(findings.endpoints.items(), _TERMINAL_DETAILS):
             head, rows = wording.backend_table(summary, _TERMINAL_BACKENDS)
@@ -50,7 +50,7 @@ def render(findings: Findings) -> str:
     table = page.table(*wording.latency_table(findings, findings))
     parts.append(page.section("Latency", page.figure(distribution_plot(findings)), table))
     details = islice(findings.endpoints.items(), _PAGE_DETAILS if len(findings.endpoints) > 1 else 0)
-    parts.append(page.section("Endpoints", page.table(*wording.endpoint_table(findings.endpoints))))
+    parts.append(page.section("Endpoints", page.table(*wording.endpoint_table(findings))))
     parts += [_endpoint(name, summary, findings) for name, summary in details]
     if findings.left_out or findings.repaired:
         parts.append(page.section("Spans left out or repaired", page.table(*wording.span_table(findings))))

@@ -37,10 +37,12 @@ class Kind(IntEnum):
     CLIENT = 2
     # Set off by its parent, which does not wait for it.
     ASYNC = 3
+    # The same, but it takes a message or a request, so it is a request of its own.
+    CONSUMER = 4
 
 
 class LeftOut(StrEnum):
-    """Why a span plays no part. The spans below it share its fate."""
+    """Why a span plays no part. The spans below it share its fate, unless they are requests of their own."""
 
     NO_ID = "no_id"
     DUPLICATE = "duplicate"
@@ -62,6 +64,8 @@ class Repair(StrEnum):
     CUT_SHORT = "cut_short"
     REATTACHED = "reattached"
     MISSING_ROOT = "missing_root"
+    OWN_REQUEST = "own_request"
+    EXTENDED = "extended"
 
 
 class Peer(NamedTuple):

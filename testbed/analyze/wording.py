@@ -1,7 +1,5 @@
 """Findings as sentences and tables, the same in the terminal and in the report."""
 
-from collections.abc import Mapping
-
 from testbed.analyze.findings import MIN_TRACES_FOR_P99, PERCENTILES, Findings, Summary
 from testbed.analyze.spans import LeftOut, Repair
 
@@ -25,6 +23,8 @@ _REPAIRED = {
     Repair.CUT_SHORT: "cut at the moment when its caller stopped waiting",
     Repair.REATTACHED: "attached to an ancestor that waited for it",
     Repair.MISSING_ROOT: "stands in for a missing root",
+    Repair.OWN_REQUEST: "a request of its own, since nobody waited for it",
+    Repair.EXTENDED: "consumer span extended to the end of its handlers",
 }
 
 
@@ -33,8 +33,12 @@ def precise_ms(value: float) -> str:
     return f"{value:,.0f} ms" if value >= 100 else f"{value:.3g} ms"
 
 
+def _unit(findings: Findings) -> str:
+    return "request" if Repair.OWN_REQUEST in findings.repaired else "trace"
+
+
 def headline(findings: Findings) -> str:
-    counts = {"trace": findings.traces, "span": findings.spans, "endpoint": len(findings.endpoints)}
+    counts = {_unit(findings): findings.traces, "span": findings.spans, "endpoint": len(findings.endpoints)}
     return ", ".join(f"{count:,} {noun}{'s' * (count != 1)}" for noun, count in counts.items())
 
 
@@ -81,9 +85,10 @@ def backend_table(summary: Summary, most: int) -> Table:
     return ["Backend", "RBC share", "Path share", "Called in", "Critical in", "Slack"], rows
 
 
-def endpoint_table(endpoints: Mapping[str, Summary]) -> Table:
+def endpoint_table(findings: Findings) -> Table:
+    endpoints = findings.endpoints
     predicts = any(summary.predicted_ms for summary in endpoints.values())
-    head = ["Endpoint", "Traces", "P50", "P99", *["P99 if changed"] * predicts, "Blocked most by"]
+    head = ["Endpoint", f"{_unit(findings).title()}s", "P50", "P99", *["P99 if changed"] * predicts, "Blocked most by"]
     return head, [[name, f"{summary.traces:,}", *_endpoint_cells(summary)] for name, summary in endpoints.items()]
 
 

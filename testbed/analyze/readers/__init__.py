@@ -28,6 +28,12 @@ _FORMATS = "Jaeger, Zipkin v2 or OTLP JSON, or a file of `robinhood record`"
 # Keys under which Jaeger's and Tempo's APIs put their answers.
 _ENVELOPES = ("data", "result", "trace", "traces")
 _RESOURCE_LISTS = ("resourceSpans", "batches")
+# A collector's file exporter writes these between the spans when it serves several pipelines.
+_OTHER_SIGNALS = {
+    key: signal
+    for signal in ("metrics", "logs", "profiles")
+    for key in (f"resource{signal.title()}", f"resource_{signal}")
+}
 _BYTE = re.compile(r" \(byte (\d+)\)")
 
 _Object = dict[str, Raw]
@@ -143,6 +149,8 @@ class _Reader:
             self._jaeger.read(jaeger.Trace(spans=[_decode(json, jaeger.Span)]))
         elif _is_zipkin(members):
             zipkin.read([_decode(json, zipkin.Span)], self._table)
+        elif signal := next((_OTHER_SIGNALS[key] for key in members if key in _OTHER_SIGNALS), None):
+            self._table.note(f"The input also holds OTLP {signal}, which were skipped.")
         elif members:
             self._envelope(members, depth)
 

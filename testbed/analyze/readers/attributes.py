@@ -15,6 +15,8 @@ _URL_KEYS = ("url.full", "http.url")
 _METHOD_KEYS = ("http.request.method", "http.method")
 _RPC_SERVICE, _ROUTE = "rpc.service", "http.route"
 ADDRESS, KIND = "network.peer.address", "span.kind"
+# Given in place of a kind, for a span that its parent does not wait for. Its kind is then in its attributes.
+FOLLOWS_FROM = "FOLLOWS_FROM"
 
 # The only attributes that a reader has to pick out.
 WANTED = frozenset(
@@ -28,7 +30,7 @@ _KIND_NAMES = {
     "server": Kind.SERVER,
     "client": Kind.CLIENT,
     "producer": Kind.CLIENT,
-    "consumer": Kind.ASYNC,
+    "consumer": Kind.CONSUMER,
 }
 _KINDS = _KIND_NAMES | {str(number): kind for number, kind in enumerate(_KIND_NAMES.values())}
 # Most spans are described like an earlier one, but those with a URL of their own are not.
@@ -51,7 +53,7 @@ def describe(
         # A list or an object, where the conventions have text.
         return describe(table, trace_id, service, name, str(kind), [(key, str(value)) for key, value in found])
     attributes = dict(found)
-    label = _label(table, service, name, _kind(attributes.get(KIND) if kind is None else kind), attributes)
+    label = _label(table, service, name, _kind(kind, attributes), attributes)
     if REASON in attributes and trace_id:
         trace = table.trace(trace_id)
         table.sampled[trace] = table.sampled.get(trace, False) or attributes[REASON] == "sampled"
@@ -60,12 +62,15 @@ def describe(
     return label
 
 
-def _kind(value: object) -> Kind:
-    return _KINDS.get(str(value).strip().lower().removeprefix("span_kind_").removeprefix("spankind."), Kind.INTERNAL)
+def _kind(given: object, found: Attributes) -> Kind:
+    if given == FOLLOWS_FROM:
+        return Kind.CONSUMER if _kind(None, found) in (Kind.SERVER, Kind.CONSUMER) else Kind.ASYNC
+    text = str(found.get(KIND) if given is None else given).strip().lower()
+    return _KINDS.get(text.removeprefix("span_kind_").removeprefix("spankind."), Kind.INTERNAL)
 
 
 def _label(table: SpanTable, service: str, name: str, kind: Kind, found: Attributes) -> int:
-    if kind is Kind.SERVER or kind is Kind.ASYNC:
+    if kind in (Kind.SERVER, Kind.CONSUMER, Kind.ASYNC):
         return table.label(service, _routed(name, found), kind)
     if MISSES in found and str(found[MISSES]) == "0" and str(found.get(HITS, 0)) != "0":
         # RobinHood answered from its cache, so nobody waited for the backend.

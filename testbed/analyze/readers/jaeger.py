@@ -4,7 +4,7 @@ from typing import Any
 
 from msgspec import Struct, field
 
-from testbed.analyze.readers.attributes import WANTED, describe
+from testbed.analyze.readers.attributes import FOLLOWS_FROM, WANTED, describe
 from testbed.analyze.readers.microseconds import Microseconds, to_nanoseconds
 from testbed.analyze.spans import UNKNOWN_SERVICE, SpanTable
 
@@ -58,7 +58,7 @@ class Reader:
             found = [(tag.key, tag.value) for tag in span.tags if tag.key in WANTED] if span.tags else []
             parent_id, waits = _parent(span, trace_id)
             trace_id = trace_id and trace_id + suffix
-            label = describe(self._table, trace_id, service, span.name or "", None if waits else "consumer", found)
+            label = describe(self._table, trace_id, service, span.name or "", None if waits else FOLLOWS_FROM, found)
             start_ns, ns = to_nanoseconds(span.start_us, span.duration_us)
             self._table.add(trace_id, span.span_id, parent_id, start_ns, ns, label)
 

@@ -17,7 +17,7 @@ BASE = request(100, ("db", 10, 50))
         ([Span(7, 8, "x", 0, 90), Span(8, 9, "y", 0, 90), Span(9, 7, "y", 0, 90), Span(10, 9, "y", 0, 9)], "cycle"),
         ([Span(7, 1, "x", 20, 5000), Span(8, 7, "y", 20, 70)], "outlives_parent"),
         ([Span(7, 1, "x", 120, 70)], "outlives_parent"),
-        ([Span(7, 1, "x", 0, 90, "consumer"), Span(8, 7, "y", 0, 90)], "asynchronous"),
+        ([Span(7, 1, "x", 0, 0, "consumer"), Span(8, 7, "y", 0, 90)], "asynchronous"),
         ([Span(7, None, "x", 0, 900)], "second_root"),
         ([Span(7, 7, "x", 0, 90)], "second_root"),
         (BASE, "duplicate"),
