@@ -63,7 +63,7 @@ def place(
     from testbed.place import placer, report
     from testbed.place.problem import Availability
     from testbed.place.sites import read_sites
-    from testbed.reports import output
+    from testbed.reports import output, terminal
 
     reads = _percentile("--percentile", percentile)
     writes = reads if write_percentile is None else _percentile("--write-percentile", write_percentile)
@@ -85,7 +85,12 @@ def place(
     names = sites.names if candidates is None else filter(str.strip, candidates.split(","))
     allowed = {_parsed("--candidates", sites.find, name) for name in names}
     with output.output_folder(out, "place") as folder:
-        found = placer.place(sites, allowed, goal, time_limit_s)
+        terminal.say(f"Choosing among {len(allowed)} sites")
+        try:
+            found = placer.place(sites, allowed, goal, time_limit_s)
+        except ModuleNotFoundError:
+            terminal.say("There are too many sets of sites to try them all. Lower --max-replicas, or add OR-Tools.")
+            raise
         settings = report.router_settings(found, component)
         (folder / report.CONFIG_FILE).write_text(settings, encoding="utf-8")
         if not as_json:

@@ -88,7 +88,9 @@ def place(sites: Sites, allowed: Iterable[int], goal: Goal, time_limit_s: float)
             replicas, read_quorum, optimal = solve(problem, time_limit_s, replicas)
             placement = _placement(problem, replicas, read_quorum, optimal, user_names, candidate_names)
             placements = {availability: placement} | placements
-    notes = ["No traffic was given, so every site counts the same. See --traffic."] * (sites.traffic is None)
+    notes = sites.notes + ["No traffic was given, so every site counts the same. See --traffic."] * (
+        sites.traffic is None
+    )
     notes += [
         f"The search for {availability} ran out of time, so a better placement may exist. See --time-limit."
         for availability, placement in placements.items()

@@ -21,6 +21,8 @@ MAX_PING_CHARS = 100_000
 _PING = re.compile(r"[\d.]+/(\d+\.?\d*)/[\d.]+/[\d.]+\s*:\s*(.+)")
 _TRAFFIC = re.compile(r"(read|write)s?\s*([/(\[].*|[ _]per[ _].*)?", re.IGNORECASE)
 _KINDS = ("read", "write")
+# Rows and columns that a spreadsheet computes from the others.
+_SUMMARIES = {"total", "grand total", "sum", "average", "avg", "mean", "median", "min", "max"}
 
 
 def _key(name: str) -> str:
@@ -35,6 +37,7 @@ class Sites:
     names: list[str] = field(default_factory=list)
     # Each site's reads and writes, if any file gives them.
     traffic: dict[int, tuple[float, float]] | None = None
+    notes: list[str] = field(default_factory=list)
     _numbers: dict[str, int] = field(default_factory=dict)
     _ms: dict[tuple[int, int], float] = field(default_factory=dict)
 
@@ -102,19 +105,35 @@ def _read_pings(folder: Path, sites: Sites) -> None:
 
 def _read_matrix(sheet: Sheet, sites: Sites) -> None:
     header, rows = _matrix_header(sheet)
-    traffic = _traffic_columns(header)
-    row = header
+    rows = [row for row in rows if _key(row.cells[0]) not in _SUMMARIES]
+    traffic, row_names = _traffic_columns(header), {_key(row.cells[0]) for row in rows}
+    numeric = {at for row in rows for at, cell in enumerate(row.cells) if is_number(cell)}
+    skipped = {0, *traffic.values()} | {
+        at
+        for at, name in enumerate(header.cells)
+        if _key(name) in _SUMMARIES or (at not in numeric and _key(name) not in row_names)
+    }
+    row, origins = header, set()
     try:
-        named = [(at, name) for at, name in enumerate(header.cells) if at and name and at not in traffic.values()]
-        targets = {at: sites.add(name) for at, name in named}
+        targets = {at: sites.add(name) for at, name in enumerate(header.cells) if name and at not in skipped}
         for row in rows:
-            for at in range(1, len(row.cells)):
-                if at not in traffic.values() and (ms := sheet.number(row, at)) is not None:
+            for at in range(len(row.cells)):
+                if at not in skipped and (ms := sheet.number(row, at)) is not None:
                     if at not in targets:
                         raise ValueError(f"{row.cells[at]!r} is in a column that has no site's name above it")
-                    sites.measure(sites.add(row.cells[0]), targets[at], ms)
+                    origins.add(origin := sites.add(row.cells[0]))
+                    sites.measure(origin, targets[at], ms)
     except ValueError as error:
         raise sheet.error(row, str(error)) from None
+    no_column, no_row = (
+        origins - set(targets.values()),
+        [s for s in targets.values() if _key(sites.names[s]) not in row_names],
+    )
+    if no_column and no_row:
+        sites.notes.append(
+            f"{sites.names[min(no_column)]} has only a row and {sites.names[no_row[0]]} only a column, so they count as"
+            " two sites. If they are one, spell them alike."
+        )
     if traffic:
         _read_traffic(sheet, header, rows, sites)
 
@@ -154,7 +173,7 @@ def _read_traffic(sheet: Sheet, header: Row, rows: Iterable[Row], sites: Sites) 
         name = row.cells[names] if names < len(row.cells) else ""
         try:
             reads, writes = (sheet.number(row, columns[kind]) or 0.0 for kind in _KINDS)
-            if not (reads or writes) or _key(name) in ("total", "sum"):
+            if not (reads or writes) or _key(name) in _SUMMARIES:
                 continue
             if any(row.cells[len(header.cells) :]):
                 raise ValueError("this row has more cells than the header; put numbers with commas in quotes")

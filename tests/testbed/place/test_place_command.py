@@ -60,6 +60,7 @@ def test_many_sites_without_or_tools_say_how_to_go_on(tmp_path):
     finished = run_without_or_tools(*save(tmp_path, {f"s{n}": n for n in range(30)}))
     assert finished.returncode == 1
     assert "needs ortools" in finished.stderr
+    assert "Lower --max-replicas" in finished.stderr
     assert "[testbed]" in finished.stderr
     assert not (tmp_path / "out").exists()
 

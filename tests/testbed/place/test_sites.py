@@ -30,6 +30,7 @@ def matrix_of(sites, names="abc"):
         "\ufefffrom/to;a;b;c\r\na;0;10,5;80\r\nb;10,5;0;70,125\r\nc;80;70,125;0\r\n",
         "sep=;\n;a;b;c\na;;10.5;80\nb;;;70.125\nc;;;\n",
         ',a,b,c\na,-,,\nb,"10,5",-,\nc,80,"70,125",-\n',
+        ",a,b,c,Average,Notes\na,0,10.5,80,30,ok\nb,10.5,0,70.125,27,\nc,80,70.125,0,50,new\nTotal,90.5,81,150,,\n",
         ",a,b\nb,10.5\nc,80,70.125\n",
         ",a,b,c\na,0,10.5,80\nb,0,0,70.125\nc,0,0,0\n",
         "\ta\tb\tc\nC\t80 ms\t70.125 ms\tN/A\nA\tN/A\t10.5 ms\t80 ms\n",
@@ -38,7 +39,13 @@ def matrix_of(sites, names="abc"):
     ],
 )
 def test_a_matrix_is_read_however_it_was_saved(tmp_path, text):
-    assert matrix_of(read(tmp_path, text)) == MATRIX
+    sites = read(tmp_path, text)
+    assert (matrix_of(sites), len(sites.names)) == (MATRIX, 3)
+
+
+def test_a_site_that_may_be_misspelt_is_pointed_out(tmp_path):
+    assert read(tmp_path, PLAIN).notes == []
+    assert "bb has only a row and b only a column" in read(tmp_path, PLAIN.replace("\nb", "\nbb")).notes[0]
 
 
 def test_utf_16(tmp_path):
@@ -95,7 +102,7 @@ def test_a_folder_of_pings_gives_their_averages(tmp_path):
         (PLAIN.replace("10.5", "10,5"), None, "line 2: .* no site's name above it"),
         (PLAIN + "A,0,11,80\n", None, "line 5: a second round trip from a to b"),
         (PLAIN.replace("c", "\x1b[2J"), None, "printable"),
-        (",a," + ",".join(f"s{n}" for n in range(200)) + "\na,0\n", None, "limit of 200 sites"),
+        (",a," + ",".join(f"s{n}" for n in range(200)) + "\na" + ",1" * 201, None, "limit of 200 sites"),
         (PLAIN, "site;reads;writes\na;1.200;5\n", "line 2: '1.200' could be 1.2 or 1200"),
         (PLAIN, "site,reads,writes\na,1,200,5\n", "line 2: this row has more cells"),
         (PLAIN, "site,reads,writes\naa,1,1\n", "line 2: .* no site named 'aa'; did you mean 'a'"),
