@@ -13,12 +13,13 @@ from msgspec.structs import astuple, replace
 
 from loadgen.scenario import Scenario
 from loadgen.workload import Generated
+from robinhood._config.schema import MAX_SHM_BYTES
 from testbed.simulator.batches import batches_of
 from testbed.simulator.parallel import cores
 from testbed.simulator.simulation import Simulation
 
 ALLOWANCE_S = 300.0
-# Every service has memory for a twentieth of its keys or more, so this is room for all of them.
+# Every service has memory for a twentieth of its keys or more, so this is room for all of them, or the largest pool.
 AMPLE = 40
 
 
@@ -58,7 +59,8 @@ def simulate(scenario: Scenario, setups: Sequence[str], seed: int, folder: Path)
     simulations = {}
     for name in (name for name, file in files.items() if not file.exists()):
         freshness = SETUPS[name]._asdict()
-        policy, memory_bytes = freshness.pop("policy"), scenario.memory_bytes * freshness.pop("memory_factor")
+        policy, factor = freshness.pop("policy"), freshness.pop("memory_factor")
+        memory_bytes = min(factor * scenario.memory_bytes, MAX_SHM_BYTES)
         backends = {key: replace(backend, **freshness) for key, backend in scenario.backends.items()}
         simulations[name] = Simulation(replace(scenario, backends=backends, memory_bytes=memory_bytes), policy, seed)
     for batches in batches_of(Generated(scenario), seed) if simulations else ():
