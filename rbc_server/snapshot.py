@@ -149,7 +149,7 @@ def _add_up(servers: list[ServerRow]) -> list[PartitionSummary]:
     return [
         PartitionSummary(
             name=name,
-            backends=alike[0].backends,
+            backends=tuple(dict.fromkeys(backend for partition in alike for backend in partition.backends)),
             limit_bytes=sum(partition.limit_bytes for partition in alike),
             used_bytes=sum(partition.used_bytes for partition in alike),
             target_bytes=sum(partition.target_bytes for partition in alike),

@@ -78,6 +78,8 @@ def main() -> None:
         parser.error(f"no such set-up: {unknown.pop()}")
     numbers = range(arguments.first, arguments.first + arguments.services)
     scenarios = [*map(find_scenario, arguments.files)] or [*map(service, numbers)]
+    if len({scenario.name for scenario in scenarios}) < len(scenarios):
+        parser.error("two of the scenarios have the same name")
     with tempfile.TemporaryDirectory() as scratch:
         (folder := arguments.keep or Path(scratch)).mkdir(parents=True, exist_ok=True)
         print_tables(scenarios, survey(scenarios, setups, arguments.seeds, folder), setups)

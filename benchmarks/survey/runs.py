@@ -37,7 +37,6 @@ SETUPS = {
     "adaptive+stale_if_slow": Setup("adaptive", stale_if_slow_s=ALLOWANCE_S),
     "shared+stale_while_revalidate": Setup("shared", stale_while_revalidate_s=ALLOWANCE_S),
     "ample": Setup("shared", memory_factor=AMPLE),
-    "ample+stale_if_slow": Setup("shared", stale_if_slow_s=ALLOWANCE_S, memory_factor=AMPLE),
 }
 
 

@@ -136,7 +136,7 @@ function allocation(name, partitions, title) {
   const parts = partitions.map((p) => ({
     share: p.limit_bytes / (total || 1),
     text: size(p.limit_bytes),
-    title: `${p.name}: ${size(p.used_bytes)} used of ${size(p.limit_bytes)}`,
+    title: `${[...new Set([p.name, ...p.backends])].join(", ")}: ${size(p.used_bytes)} used of ${size(p.limit_bytes)}`,
     fill: usedFill(colour(p.name), Math.min(1, p.used_bytes / (p.limit_bytes || 1))),
   }));
   return stackRow(name, title, parts, size(total));

@@ -21,6 +21,8 @@ _RECENT_LOADS, _USUAL_ROUNDS = 20, 120
 _LEAST_ROUNDS, _LEAST_LOADS = 6, 40
 # A slow round counts this much toward the usual, so that in the end a lasting change is accepted.
 _SLOW_WEIGHT = 0.05
+# If this many reads should have reloaded and no load has ended, the loads hang.
+_MISSING_LOADS = 3
 
 
 class SlowBackend:
@@ -29,10 +31,17 @@ class SlowBackend:
         # Those that were not slow.
         self._rounds = self._loads = 0
         self._share: float | None = None
+        # The keys in a load: lately, and usually.
+        self._keys = self._usual_keys = 1.0
 
-    def decide(self, name: str, counts: Counts) -> float | None:
-        """Once a round: the share of the reads of an expired entry that reload it, or None to serve none."""
+    def decide(self, name: str, counts: Counts, local: Traffic) -> float | None:
+        """Once a round: the share of the reads of an expired entry that reload it, or None to serve none.
+
+        `local` is this app server's part of the backend's traffic.
+        """
         traffic = counts.traffic.get(name) or Traffic()
+        if local.loads:
+            self._keys = 1 + local.further_keys / sum(local.loads.values())
         is_slow = bool(traffic.loads) and self._observe(traffic)
         if self._share is None:
             # Without shares, no request is marked or there are too few to tell.
@@ -40,10 +49,10 @@ class SlowBackend:
                 self._share = _FIRST_SHARE
         elif is_slow:
             self._share = max(min(self._share, 1.0) / _CUT, _LEAST_SHARE)
-        elif traffic.loads or traffic.hit_ratio is None:
+        elif traffic.loads or not (traffic.misses or local.stale):
             self._share = 2 * self._share if self._share < _LAST_SHARE else None
-        elif not traffic.misses and self._share < 1:
-            # No load has ended. Either none was chosen, or they all hang.
+        elif not traffic.misses and self._share < 1 and self._share * local.stale < _MISSING_LOADS:
+            # No load has ended, perhaps because no read was chosen.
             self._share *= 2
         return self._share and min(self._share, 1.0)
 
@@ -51,10 +60,15 @@ class SlowBackend:
         """Whether loads are slow. While it is on they are few, and old ones would hide a recovery for long."""
         loads = sum(traffic.loads.values())
         self._harm.observe(traffic, 0.0 if self._share else math.exp(-loads / _RECENT_LOADS))
-        is_slow = self._rounds >= _LEAST_ROUNDS and self._loads >= _LEAST_LOADS and self._harm.slowdown > _SLOWDOWN
+        # While it is on, expired keys pile up and make each load larger, which would keep it on for good.
+        growth = max(self._keys / self._usual_keys, 1.0) if self._share else 1.0
+        is_known = self._rounds >= _LEAST_ROUNDS and self._loads >= _LEAST_LOADS
+        is_slow = is_known and self._harm.slowdown > _SLOWDOWN * growth
         if is_slow or self._share:
             self._harm.update_baseline(_SLOW_WEIGHT / _USUAL_ROUNDS)
         else:
             self._rounds, self._loads = self._rounds + 1, self._loads + loads
-            self._harm.update_baseline(max(2 / (self._rounds + 1), 1 / _USUAL_ROUNDS))
+            pace = max(2 / (self._rounds + 1), 1 / _USUAL_ROUNDS)
+            self._harm.update_baseline(pace)
+            self._usual_keys += pace * (self._keys - self._usual_keys)
         return is_slow

@@ -113,10 +113,13 @@ def runtime_dir_problem(config: Config) -> str | None:
     strangers = [info for info in (link, folder) if info.st_uid not in (0, user) and info.st_gid not in groups]
     if (strangers and not trusts_all_users(config)) or not _can_enter(path):
         owner = (strangers or [folder])[0]
+        hint = "If that is your controller, keep its group when you drop root"
+        if config.store not in SERVERLESS_STORES:
+            hint += ". Inside a pod you can set `trust_all_users`, which lets every user run code in this application"
         return (
             f"{path} belongs to another user ({owner.st_uid}, group {owner.st_gid}, mode "
             f"{stat.S_IMODE(folder.st_mode):o}), and this process runs as user {user} with groups {sorted(groups)}. "
-            "Keep that group when you drop root, or set `trust_all_users` for the controller and the application"
+            f"{hint}"
         )
     return None
 

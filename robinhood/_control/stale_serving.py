@@ -26,8 +26,8 @@ class StaleServings:
                 self._backends[name] = SlowBackend()
         current, counts = {}, self._as_counted(counts) if self._config.discovers else counts
         for name, backend in self._backends.items():
-            if (share := backend.decide(name, counts)) is not None:
-                served = local.get(name) or Traffic()
+            served = local.get(name) or Traffic()
+            if (share := backend.decide(name, counts, served)) is not None:
                 past_ttl_s = served.stale_ms / 1000 / max(served.stale, 1)
                 current[name] = StaleServing(share, served.stale / self._config.interval_s, past_ttl_s)
         self.current = current

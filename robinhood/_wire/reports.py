@@ -51,6 +51,8 @@ class Traffic(Struct, omit_defaults=True):
     # Keys that were served past their TTL, and the sum of how far past it they were. The RBC server is not told.
     stale: int = 0
     stale_ms: int = 0
+    # The keys in those loads, beyond the first of each. The RBC server is not told either.
+    further_keys: int = 0
 
     def add(self, other: "Traffic") -> None:
         self.hits += other.hits
@@ -59,6 +61,7 @@ class Traffic(Struct, omit_defaults=True):
         self.errors += other.errors
         self.stale += other.stale
         self.stale_ms += other.stale_ms
+        self.further_keys += other.further_keys
         for bucket, loads in other.loads.items():
             self.loads[bucket] = self.loads.get(bucket, 0) + loads
 

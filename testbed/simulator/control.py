@@ -26,7 +26,7 @@ from robinhood._units import KB, MB, format_size
 from robinhood._wire.reports import Counts, Traffic, sum_traffic
 from testbed.simulator import lookups
 from testbed.simulator.caches import Caches
-from testbed.simulator.tally import Tally, traffic_of
+from testbed.simulator.tally import LOADED, Tally, traffic_of
 
 # About a day of one core.
 MAX_QUERIES = 5 * 10**11
@@ -87,6 +87,8 @@ class Counter:
         loads = tally.loads[backends, buckets]
         for backend, bucket, count in zip(backends.tolist(), buckets.tolist(), loads.tolist(), strict=True):
             traffic[backend].loads[bucket] = count
+        for each, keys in zip(traffic, tally.lookups[:, :, LOADED].sum(axis=0).tolist(), strict=True):
+            each.further_keys = max(keys - sum(each.loads.values()), 0)
         return dict(zip(self._backends, traffic, strict=True))
 
 
@@ -119,22 +121,29 @@ class Controllers:
         """All controllers see the same counts, and so decide alike."""
         for backend, name in enumerate(self._scenario.backends):
             if name in self._slow:
-                lookups.serve_stale(self.caches.rules, backend, self._slow[name].decide(name, counts))
+                share = self._slow[name].decide(name, counts, counts.traffic[name])
+                lookups.serve_stale(self.caches.rules, backend, share)
 
     def decide(self, counts: Counts, tally: Tally, now_s: float) -> None:
         scenario, caches = self._scenario, self.caches
         used, classes, counted = caches.used_bytes().tolist(), caches.classes_in_use().tolist(), tally.lookups.tolist()
         for server, policy in enumerate(self._policies):
+            floors = dict.fromkeys(self.shares[server], self._least_bytes)
+            if caches.paged:
+                floors = {name: slabs.floor_bytes(classes[server][self._columns[name]]) for name in floors}
+                # A floor rises when memcached opens a new size class.
+                if any(self.shares[server][name] < floor for name, floor in floors.items()):
+                    bounds = {name: (floor, math.inf) for name, floor in floors.items()}
+                    self.shares[server] = budget.spread(scenario.memory_bytes, self.shares[server], bounds)
             partitions = []
             for name, share in self.shares[server].items():
                 column, members = self._columns[name], self._members[server][name]
-                floor = slabs.floor_bytes(classes[server][column]) if caches.paged else self._least_bytes
                 partitions.append(
                     PartitionState(
                         name,
                         share,
                         used_bytes=min(used[server][column], share),
-                        min_bytes=min(floor, share) if caches.paged else floor,
+                        min_bytes=floors[name],
                         blocking=sum(counts.blocking.get(member, 0) for member in members),
                         local=sum_traffic([traffic_of(counted[server][self._columns[member]]) for member in members]),
                         fleet=sum_traffic([counts.traffic.get(member) for member in members]),

@@ -5,13 +5,21 @@ from robinhood._allocation.slow_backends import SlowBackend
 from robinhood._wire.reports import Counts, Traffic, latency_bucket
 
 
-def counts(load_ms, loads=100, blocking=None):
-    traffic = Traffic(misses=loads, loads={latency_bucket(load_ms * 1000): loads} if loads else {})
+class Alone(SlowBackend):
+    """On the only app server."""
+
+    def decide(self, name, counts):
+        return super().decide(name, counts, counts.traffic.get(name) or Traffic())
+
+
+def counts(load_ms, loads=100, blocking=None, keys=1):
+    buckets = {latency_bucket(load_ms * 1000): loads} if loads else {}
+    traffic = Traffic(misses=loads, loads=buckets, further_keys=(keys - 1) * loads)
     return Counts(blocking={"db": 5} if blocking is None else blocking, traffic={"db": traffic})
 
 
 def after_a_calm_while():
-    backend = SlowBackend()
+    backend = Alone()
     assert {backend.decide("db", counts(10)) for _ in range(100)} == {None}
     return backend
 
@@ -41,7 +49,23 @@ def test_it_goes_off_when_the_traffic_has_gone():
 def test_it_stays_on_while_no_load_ends():
     backend, stuck = after_a_calm_while(), Counts(traffic={"db": Traffic(misses=9)})
     assert {backend.decide("db", each) for each in [counts(50), *[stuck] * 20]} == {1 / 16}
-    assert [backend.decide("db", Counts(traffic={"db": Traffic(hits=900)})) for _ in range(20)][-1] == 1
+    # A discovered backend's misses are not counted as its own until they are filled.
+    unseen = Counts(traffic={"db": Traffic(hits=900, stale=900)})
+    assert {backend.decide("db", unseen) for _ in range(20)} == {1 / 16}
+    seldom = Counts(traffic={"db": Traffic(hits=900, stale=2)})
+    assert [backend.decide("db", seldom) for _ in range(20)][-1] == 1
+
+
+def test_it_goes_off_when_nothing_expires_any_more():
+    backend = after_a_calm_while()
+    backend.decide("db", counts(50))
+    assert [backend.decide("db", Counts(traffic={"db": Traffic(hits=900)})) for _ in range(8)][-1] is None
+
+
+def test_loads_that_are_slower_only_because_expired_keys_have_piled_up_do_not_keep_it_on():
+    backend = after_a_calm_while()
+    assert [1 / backend.decide("db", each) for each in (counts(50), counts(400, keys=8))] == [16, 64]
+    assert [backend.decide("db", counts(80, keys=8)) for _ in range(9)][-1] is None
 
 
 def test_rounds_with_only_hits_do_not_keep_it_on_after_a_recovery():

@@ -112,10 +112,7 @@ class Adaptive(Policy):
         if not all_need:
             return replace(hold(state, "no backend has misses that memory could save"), futile=futile)
         self._update_claims(state, all_need, min(spans, 1.0))
-        usual = {name: account.usual for name, account in self._accounts.items()}
-        if sharing := self._sharing.choose(state, spans * _RECENT_REQUESTS, usual):
-            # What was learnt of the first one's loads and payoff does not hold for them all.
-            self._accounts[sharing[0]] = _Account(sum(usual[name] for name in sharing))
+        if sharing := self._share_server(state, spans, all_need):
             reason = f"{len(sharing)} calm partitions now share the server of {sharing[0]}"
             return replace(hold(state, reason), futile=futile, sharing=sharing)
         targets = self._targets(state)
@@ -158,6 +155,17 @@ class Adaptive(Policy):
             account.harm.update_baseline(pace)
         serious = any(account.alarm > 1 for account in self._accounts.values())
         self._unsettled = _USUAL_SPAN if serious else self._unsettled - spans
+
+    def _share_server(self, state: Round, spans: float, all_need: float) -> tuple[str, ...]:
+        accounts = self._accounts
+        self._sharing.observe(state, spans * _RECENT_REQUESTS)
+        if not self._sharing.is_due or any(account.alarmed for account in accounts.values()):
+            return ()
+        claims = {name: max(each.usual, each.alarm, each.need / all_need) for name, each in accounts.items()}
+        if sharing := self._sharing.choose(state, claims):
+            # What was learnt of the first one's loads and payoff does not hold for them all.
+            accounts[sharing[0]] = _Account(sum(accounts[name].usual for name in sharing))
+        return sharing
 
     def _targets(self, state: Round) -> dict[str, float]:
         """All memory, shared by claim. What one cannot use goes to the others."""

@@ -23,14 +23,17 @@ class Sharing:
         self._rounds, self._requests = 0, 0.0
         self._is_short = self._has_chosen = False
 
-    def choose(self, state: Round, requests: float, claims: Mapping[str, float]) -> tuple[str, ...]:
-        """Once a round, with its requests and each partition's share of the need. The busiest one comes first."""
+    def observe(self, state: Round, requests: float) -> None:
         self._rounds, self._requests = self._rounds + 1, self._requests + requests
-        if self._has_chosen or self._rounds > _LAST_ROUND:
-            return ()
         self._is_short = self._is_short or any(p.unused_bytes < MB for p in state.partitions)
-        if not self._is_short or self._rounds < _FIRST_ROUND or self._requests < _LEAST_REQUESTS:
-            return ()
+
+    @property
+    def is_due(self) -> bool:
+        is_time = _FIRST_ROUND <= self._rounds <= _LAST_ROUND and self._requests >= _LEAST_REQUESTS
+        return is_time and self._is_short and not self._has_chosen
+
+    def choose(self, state: Round, claims: Mapping[str, float]) -> tuple[str, ...]:
+        """By each partition's share of the need. The one with the most hits comes first."""
         self._has_chosen = True
         budget_bytes = sum(p.limit_bytes for p in state.partitions)
         # One with no claim has had no loads, so it may hold values that cannot be loaded again.

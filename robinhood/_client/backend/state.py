@@ -272,6 +272,7 @@ class BackendState:
             sees_calls = name != self.name
         elif not sees_calls:
             self.note_wait(fill.start_s)
+        counters.further_keys += fill.keys - fill.is_load
         if fill.is_load:
             counters.count_load(fill.end_s - fill.start_s)
         record_fill(Wait(recorder.scope, name, names), fill.start_s, fill.end_s, sees_calls)

@@ -140,6 +140,7 @@ class Load:
                 counters.last_load_s = duration_s
                 counters = place.counters
             counters.count_load(duration_s)
+            counters.further_keys += len(keys) - 1
         if error is not None or query._keys is ONE:
             return dict.fromkeys(keys, loaded), error
         if not isinstance(loaded, Mapping):

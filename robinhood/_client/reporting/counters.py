@@ -36,10 +36,11 @@ class Counters:
 
     def reset(self) -> None:
         self.hits = self.misses = self.stale = self.errors = 0
-        self._stale_ms = 0
+        # The keys in loads, beyond the first of each.
+        self.further_keys = self._stale_ms = 0
         self.last_load_s = 0.0
         self._loads = [0] * (latency_bucket(MAX_LATENCY_US) + 1)
-        self._reported = Stats(), self._loads.copy(), 0
+        self._reported = Stats(), self._loads.copy(), 0, 0
 
     def count_load(self, duration_s: float) -> None:
         self.last_load_s = duration_s
@@ -60,18 +61,19 @@ class Counters:
 
     def take_traffic(self) -> Traffic | None:
         """What has happened since the last call, if anything."""
-        before, loads_before, stale_before_ms = self._reported
+        before, loads_before, stale_before_ms, keys_before = self._reported
         # A miss that has been reported may since have been found to be another backend's.
         if (now := replace(self.stats(), misses=max(self.misses, before.misses))) == before:
             return None
-        loads, stale_ms = self._loads.copy(), self._stale_ms
-        self._reported = now, loads, stale_ms
+        loads, stale_ms, keys = self._loads.copy(), self._stale_ms, self.further_keys
+        self._reported = now, loads, stale_ms, keys
         return Traffic(
             hits=now.hits - before.hits,
             misses=now.misses - before.misses,
             errors=now.errors - before.errors,
             stale=now.stale - before.stale,
             stale_ms=stale_ms - stale_before_ms,
+            further_keys=keys - keys_before,
             loads={
                 bucket: new - old
                 for bucket, (new, old) in enumerate(zip(loads, loads_before, strict=True))

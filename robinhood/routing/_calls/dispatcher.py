@@ -17,6 +17,7 @@ from msgspec.structs import replace
 
 from robinhood._config.routing import RoutingConfig
 from robinhood.routing._calls.extra_calls import Hedger, Prober
+from robinhood.routing._health import Health
 from robinhood.routing._messages import MAX_DELAY_S, Measurement, Route, lifetime_s
 from robinhood.routing._planning.dealer import Dealer
 from robinhood.routing._replica import Record, Replica, ReplicaStats
@@ -184,7 +185,7 @@ class Dispatcher:
                     return record
         planned = self._records[bisect(self._bounds, self._rng.random())]
         health = planned.health
-        if health.avoided or (now_s < health.ramp_end_s and self._rng.random() >= health.admitted_share(now_s)):
+        if not self._admits(health, now_s):
             others = [record for record in self._records if record is not planned and not record.health.avoided]
             if others:
                 return self._next_best(others, now_s)
@@ -194,6 +195,7 @@ class Dispatcher:
             others = self._records
         elif planned.lag.lags(now_s):
             others = [each for each in self._records if each.cost_s <= planned.lag.slow_s and not each.lag.lags(now_s)]
+            others = [each for each in others if self._admits(each.health, now_s)]
         else:
             return planned
         if not (others := [record for record in others if _has_room(record, now_s)]):
@@ -202,10 +204,15 @@ class Dispatcher:
         record.tally.spilled += 1
         return record
 
+    def _admits(self, health: Health, now_s: float) -> bool:
+        return not health.avoided and (now_s >= health.ramp_end_s or self._rng.random() < health.admitted_share(now_s))
+
     def _next_best(self, records: list[Record], now_s: float) -> Record:
         """A draw that favours the quick, not simply the quickest, or every router would rush to the same replica."""
+        roomy = [record for record in records if _has_room(record, now_s)]
         choices = (
-            [record for record in records if _has_room(record, now_s)]
+            [record for record in roomy if not record.lag.lags(now_s)]
+            or roomy
             or [record for record in records if not record.health.avoided]
             or records
         )

@@ -1,10 +1,11 @@
 import pytest
 from msgspec.structs import replace
 
+from robinhood._allocation.policies.adaptive import Adaptive
 from robinhood._allocation.policies.base import PartitionState, Round
 from robinhood._allocation.policies.sharing import Sharing
 from robinhood._units import MB
-from robinhood._wire.reports import Traffic
+from robinhood._wire.reports import Traffic, latency_bucket
 
 CLAIMS = {"busy": 0.94, "a": 0.02, "b": 0.02, "c": 0.02}
 
@@ -19,7 +20,8 @@ def choices(claims=CLAIMS, each_mb=16, requests=1000, full_from=0, **changes):
             for hits, name in enumerate(claims)
         ]
         state = Round([replace(p, **changes.get(p.name, {})) for p in partitions], 5)
-        if names := sharing.choose(state, requests, claims):
+        sharing.observe(state, requests)
+        if sharing.is_due and (names := sharing.choose(state, claims)):
             chosen[number] = names
     return chosen
 
@@ -47,3 +49,18 @@ def test_it_waits_for_enough_requests_and_for_memory_to_be_short():
 )
 def test_otherwise_all_keep_their_servers(case):
     assert choices(**case) == {}
+
+
+def test_nothing_moves_while_a_backend_is_in_trouble():
+    policy, chosen = Adaptive(), {}
+    for number in range(100):
+        loads_ms = dict.fromkeys("abcd", 1) | {"busy": 30, "a": 100 if 30 <= number < 50 else 1}
+        used_bytes = 16 * MB if number >= 40 else 4 * MB
+        traffic = {name: Traffic(500, 500, loads={latency_bucket(1000 * ms): 500}) for name, ms in loads_ms.items()}
+        partitions = [
+            PartitionState(name, 16 * MB, used_bytes, local=each, fleet=each, may_share=True)
+            for name, each in traffic.items()
+        ]
+        chosen[number] = policy.decide(Round(partitions, 5, 1000, 5, p99_ms=100)).sharing
+    (when,) = (number for number, names in chosen.items() if names)
+    assert when >= 50

@@ -76,6 +76,16 @@ def test_an_invalidated_entry_is_never_served(controller, cache, invalidate):
     assert (cache.backend("a").get("k"), cache.backend("a").get("k", Loader("new"))) == (None, "new")
 
 
+def test_the_controller_learns_how_many_keys_the_loads_had(controller, cache):
+    backend = cache.backend("a")
+    backend.get_many(range(5), dict.fromkeys)
+    with cache.request():
+        backend.get_many(range(10, 13))
+        backend.set_many(dict.fromkeys(range(10, 13)))
+    traffic = controller.collect().traffic["a"]
+    assert (sum(traffic.loads.values()), traffic.further_keys) == (2, 4 + 2)
+
+
 def test_counters_and_locks_see_an_expired_entry_as_absent(controller, cache):
     controller.advise(reload_shares={"a": NO_RELOADS})
     with pytest.raises(KeyError):

@@ -91,3 +91,13 @@ def test_the_metrics_show_that_the_whole_container_was_killed(short_dir):
         eventually(lambda: not controller.servers())
         controller.start()
         assert eventually(started_s) > first
+
+
+def test_a_server_that_was_open_to_all_users_is_not_adopted_once_they_are_no_longer_trusted(short_dir):
+    with ControllerProcess(short_dir, SETTINGS.format("trust_all_users = true")) as controller:
+        before = controller.servers()
+        controller.process.kill()
+        controller.process.wait()
+        controller.configure(SETTINGS.format(""))
+        controller.start()
+        assert not before & controller.servers()

@@ -49,6 +49,13 @@ def test_a_lagging_replica_is_tried_with_one_call_at_a_time(dispatcher):
     assert [pick(dispatcher, 0.495) for _ in range(3)] == ["east", "west", "west"]
 
 
+def test_calls_that_leave_a_lagging_replica_keep_to_the_ramp_of_one_that_has_just_returned(dispatcher):
+    for step in range(3):
+        answer(dispatcher, step / 10, 0.09)
+    dispatcher.records["west"].health.ramp_end_s = NOW_S + 1000
+    assert 5 < [pick(dispatcher, 0.3) for _ in range(200)].count("west") < 40
+
+
 def test_slow_answers_among_quick_ones_move_nothing(dispatcher):
     assert {answer(dispatcher, step / 10, 0.005 if step % 3 == 0 else 0.09) for step in range(4)} == {"east"}
 
@@ -67,6 +74,14 @@ def test_calls_do_not_leave_for_a_replica_that_is_slower_still():
     near = {"address": "here", "site": "east"}
     dispatcher = warmed(replicas={"one": near, "two": near, "far": "there"})
     assert {answer(dispatcher, step / 50, 0.012) for step in range(40)} == {"one", "two"}
+
+
+def test_a_retry_goes_to_a_replica_that_does_not_lag():
+    near = {"address": "here", "site": "east"}
+    dispatcher = warmed(replicas={"one": near, "two": near})
+    one, two = dispatcher.records.values()
+    one.lag.pending.extend([NOW_S] * 3)
+    assert {dispatcher._next_best([one, two], NOW_S + 0.1).replica.name for _ in range(50)} == {"two"}
 
 
 def test_slow_writes_do_not_drive_reads_off_the_primary():

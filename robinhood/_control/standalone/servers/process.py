@@ -8,6 +8,7 @@ import contextlib
 import os
 import shutil
 import signal
+import stat
 import subprocess
 import time
 from collections.abc import Mapping, Sequence
@@ -47,6 +48,12 @@ class ServerProcess:
         if lock := try_lock(self.pid_file):
             lock.close()
         return lock is None
+
+    def is_open_to_all(self) -> bool:
+        try:
+            return bool(self._socket.stat().st_mode & stat.S_IWOTH)
+        except OSError:
+            return False
 
     def start(self, arguments: Sequence[str], environment: Mapping[str, str]) -> None:
         path = shutil.which(self._program)

@@ -31,6 +31,7 @@ class ServedPartition:
         self.restarts = 0
         self.is_starting = False
         self._running = self.process is None or self.process.is_running()
+        self.was_adopted = self._running
         self._attached = layout.managed or not resizes
         self._started_s: float | None = None
         self._failures, self._failing_since_s = 0, 0.0
@@ -46,11 +47,6 @@ class ServedPartition:
     @property
     def is_stopped(self) -> bool:
         return not self._running
-
-    @property
-    def has_started_cold(self) -> bool:
-        """This controller started its server, and did not adopt one that was running."""
-        return self._started_s is not None
 
     @property
     def may_start(self) -> bool:

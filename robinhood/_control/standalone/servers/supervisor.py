@@ -49,6 +49,9 @@ class Supervisor:
 
     def open(self) -> None:
         """Adopt the servers that are running, stop those of partitions that are gone, and choose starting sizes."""
+        for process in ServerProcess.found_in(self._config.runtime_dir):
+            if process.is_open_to_all() and not layout.trusts_all_users(self._config):
+                process.stop()
         self._adopt_links()
         for name, place in self._layouts.items():
             resizes = place.managed or self._config.mode == "control"
@@ -253,7 +256,9 @@ class Supervisor:
             )
             # Memory can be neither taken from nor given to a server that is away.
             bounds = (min(floor, share), max(ceiling, share)) if partition.is_up else (share, share)
-            may_share = partition.is_up and partition.has_started_cold and self._may_share(name)
+            # A link must never lead to another link.
+            is_new = not partition.was_adopted and len(self._members[name]) == 1
+            may_share = is_new and partition.is_up and self._may_share(name)
             allotments[name] = Allotment(partition.layout.backends, share, bounds, status, may_share)
         self._allotments = allotments
 

@@ -90,3 +90,18 @@ def test_a_backend_that_gets_its_server_back_is_never_on_two(short_dir, change):
         with Cache.from_config(controller.file) as late:
             late.backend("guest").delete("k")
         assert early.backend("guest").get("k") is None
+
+
+def test_a_server_that_was_adopted_never_moves_even_after_it_has_crashed(short_dir):
+    with ControllerProcess(short_dir, settings()) as controller:
+        crashed = [controller.pids()[name] for name in CALM]
+        controller.stop(signal.SIGKILL)
+        controller.start()
+        for pid in crashed:
+            os.kill(pid, signal.SIGKILL)
+        eventually(lambda: len(controller.events("server_up")) == len(crashed))
+        fill_memcached(controller.status().partitions["busy"].address, 20 * MB)
+        with Worker(controller.config) as worker:
+            worker.queued = [report() for _ in range(2000)]
+            eventually(lambda: controller.status().requests > 10_000)
+        assert not controller.events("server_shared")
