@@ -49,9 +49,12 @@ class SlowBackend:
                 self._share = _FIRST_SHARE
         elif is_slow:
             self._share = max(min(self._share, 1.0) / _CUT, _LEAST_SHARE)
+        elif traffic.loads and self._harm.slowdown > _SLOWDOWN:
+            # Slow, but no more so than the loads are larger. They shrink again once all reads reload.
+            self._share = min(2 * self._share, 1.0)
         elif traffic.loads or not (traffic.misses or local.stale):
             self._share = 2 * self._share if self._share < _LAST_SHARE else None
-        elif not traffic.misses and self._share < 1 and self._share * local.stale < _MISSING_LOADS:
+        elif not traffic.misses and self._share < 1 and self._share * local.stale / self._keys < _MISSING_LOADS:
             # No load has ended, perhaps because no read was chosen.
             self._share *= 2
         return self._share and min(self._share, 1.0)

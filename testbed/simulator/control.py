@@ -7,6 +7,7 @@ import math
 from collections import deque
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from loadgen.scenario import Scenario
@@ -118,10 +119,11 @@ class Controllers:
         self._slow = {name: SlowBackend() for name, b in scenario.backends.items() if b.stale_if_slow_s}
 
     def serve_stale(self, counts: Counts) -> None:
-        """All controllers see the same counts, and so decide alike."""
+        """One decision stands for those of all controllers, each of which has its share of the traffic."""
         for backend, name in enumerate(self._scenario.backends):
             if name in self._slow:
-                share = self._slow[name].decide(name, counts, counts.traffic[name])
+                local = replace(fleet := counts.traffic[name], stale=-(-fleet.stale // self._scenario.app_servers))
+                share = self._slow[name].decide(name, counts, local)
                 lookups.serve_stale(self.caches.rules, backend, share)
 
     def decide(self, counts: Counts, tally: Tally, now_s: float) -> None:

@@ -65,7 +65,14 @@ def test_it_goes_off_when_nothing_expires_any_more():
 def test_loads_that_are_slower_only_because_expired_keys_have_piled_up_do_not_keep_it_on():
     backend = after_a_calm_while()
     assert [1 / backend.decide("db", each) for each in (counts(50), counts(400, keys=8))] == [16, 64]
-    assert [backend.decide("db", counts(80, keys=8)) for _ in range(9)][-1] is None
+    assert [backend.decide("db", counts(80, keys=8)) for _ in range(20)][-1] == 1
+    assert [backend.decide("db", counts(10)) for _ in range(3)][-1] is None
+
+
+def test_a_few_reads_of_many_keys_that_were_not_chosen_are_not_taken_for_a_hang():
+    backend = after_a_calm_while()
+    backend.decide("db", counts(50, keys=100))
+    assert backend.decide("db", Counts(traffic={"db": Traffic(hits=1000, stale=1000)})) == 1 / 8
 
 
 def test_rounds_with_only_hits_do_not_keep_it_on_after_a_recovery():

@@ -159,7 +159,7 @@ class Adaptive(Policy):
     def _share_server(self, state: Round, spans: float, all_need: float) -> tuple[str, ...]:
         accounts = self._accounts
         self._sharing.observe(state, spans * _RECENT_REQUESTS)
-        if not self._sharing.is_due or any(account.alarmed for account in accounts.values()):
+        if not self._sharing.is_due or any(a.alarmed or a.harm.slowdown > _ALARM_SLOWDOWN for a in accounts.values()):
             return ()
         claims = {name: max(each.usual, each.alarm, each.need / all_need) for name, each in accounts.items()}
         if sharing := self._sharing.choose(state, claims):

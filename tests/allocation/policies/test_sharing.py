@@ -51,10 +51,11 @@ def test_otherwise_all_keep_their_servers(case):
     assert choices(**case) == {}
 
 
-def test_nothing_moves_while_a_backend_is_in_trouble():
+@pytest.mark.parametrize("troubled", ["a", "busy"])
+def test_nothing_moves_while_a_backend_is_in_trouble(troubled):
     policy, chosen = Adaptive(), {}
     for number in range(100):
-        loads_ms = dict.fromkeys("abcd", 1) | {"busy": 30, "a": 100 if 30 <= number < 50 else 1}
+        loads_ms = dict.fromkeys("abcd", 1) | {"busy": 30} | ({troubled: 300} if 30 <= number < 50 else {})
         used_bytes = 16 * MB if number >= 40 else 4 * MB
         traffic = {name: Traffic(500, 500, loads={latency_bucket(1000 * ms): 500}) for name, ms in loads_ms.items()}
         partitions = [

@@ -84,6 +84,14 @@ def test_a_retry_goes_to_a_replica_that_does_not_lag():
     assert {dispatcher._next_best([one, two], NOW_S + 0.1).replica.name for _ in range(50)} == {"two"}
 
 
+def test_a_retry_stays_with_a_lagging_replica_if_the_other_is_slower_still():
+    near = {"address": "here", "site": "east"}
+    dispatcher = warmed(replicas={"one": near, "two": near, "far": "there"})
+    _, two, far = dispatcher.records.values()
+    two.lag.pending.extend([NOW_S] * 3)
+    assert {dispatcher._next_best([two, far], NOW_S + 0.012).replica.name for _ in range(50)} == {"two"}
+
+
 def test_slow_writes_do_not_drive_reads_off_the_primary():
     dispatcher = warmed(replicas={"east": "here", "west": "there"}, primary="east")
     for step in range(5):
