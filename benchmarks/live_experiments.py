@@ -1,9 +1,9 @@
-"""The demo and `laptop`, live. Prints the tables of docs/experiments.md and rewrites their plots.
+"""The scenarios of one site, live. Prints the tables of docs/experiments.md and rewrites their plots.
 
 python benchmarks/live_experiments.py [--runs N] [NAME | RESULT_FOLDER]...
 
-The names are demo, demo-embedded, demo-shm and laptop. With no argument it runs each three times, in about
-35 minutes. A folder is read, not run again.
+The names are demo, demo-embedded, demo-shm, laptop, real-time, short-ttl and short-ttl-stale. With no argument it runs
+each three times, in about 70 minutes. A folder is read, not run again.
 """
 
 import argparse
@@ -29,6 +29,9 @@ COMMANDS = {
     "demo-embedded": "demo --store memory",
     "demo-shm": "demo --store shm",
     "laptop": "experiment laptop --policy shared,static,adaptive",
+    "real-time": "experiment real-time --policy shared,adaptive",
+    "short-ttl": "experiment short-ttl --policy shared",
+    "short-ttl-stale": "experiment short-ttl-stale --policy adaptive",
 }
 
 
