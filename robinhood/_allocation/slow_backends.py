@@ -40,8 +40,8 @@ class SlowBackend:
         `local` is this app server's part of the backend's traffic.
         """
         traffic = counts.traffic.get(name) or Traffic()
-        if local.loads:
-            self._keys = 1 + local.further_keys / sum(local.loads.values())
+        if loads := sum(local.loads.values()):
+            self._keys += (1 - math.exp(-loads / _RECENT_LOADS)) * (1 + local.further_keys / loads - self._keys)
         is_slow = bool(traffic.loads) and self._observe(traffic)
         if self._share is None:
             # Without shares, no request is marked or there are too few to tell.

@@ -69,6 +69,13 @@ def test_loads_that_are_slower_only_because_expired_keys_have_piled_up_do_not_ke
     assert [backend.decide("db", counts(10)) for _ in range(3)][-1] is None
 
 
+def test_one_large_load_does_not_hide_that_the_next_ones_hang():
+    backend, hung = after_a_calm_while(), Counts(traffic={"db": Traffic(hits=1000, stale=1000)})
+    backend.decide("db", counts(50))
+    share = backend.decide("db", counts(50, loads=1, keys=100))
+    assert {backend.decide("db", hung) for _ in range(10)} == {share}
+
+
 def test_a_few_reads_of_many_keys_that_were_not_chosen_are_not_taken_for_a_hang():
     backend = after_a_calm_while()
     backend.decide("db", counts(50, keys=100))

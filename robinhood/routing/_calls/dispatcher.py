@@ -210,7 +210,7 @@ class Dispatcher:
     def _next_best(self, records: list[Record], now_s: float) -> Record:
         """A draw that favours the quick, not simply the quickest, or every router would rush to the same replica."""
         roomy = [record for record in records if _has_room(record, now_s)]
-        slow_s = min((record.lag.slow_s for record in roomy), default=0.0)
+        slow_s = min((record.lag.slow_s for record in roomy if record.lag.lags(now_s)), default=math.inf)
         choices = (
             [record for record in roomy if record.cost_s <= slow_s and not record.lag.lags(now_s)]
             or roomy

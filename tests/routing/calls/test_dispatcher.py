@@ -92,6 +92,13 @@ def test_a_retry_stays_with_a_lagging_replica_if_the_other_is_slower_still():
     assert {dispatcher._next_best([two, far], NOW_S + 0.012).replica.name for _ in range(50)} == {"two"}
 
 
+def test_retries_are_spread_while_nothing_lags():
+    dispatcher = warmed(replicas={"east": "here", "one": "there", "two": "there"})
+    _, one, two = dispatcher.records.values()
+    (one.cost_s, one.lag.slow_s), (two.cost_s, two.lag.slow_s) = (0.051, 0.053), (0.057, 0.06)
+    assert {dispatcher._next_best([one, two], NOW_S).replica.name for _ in range(50)} == {"one", "two"}
+
+
 def test_slow_writes_do_not_drive_reads_off_the_primary():
     dispatcher = warmed(replicas={"east": "here", "west": "there"}, primary="east")
     for step in range(5):
