@@ -1,8 +1,8 @@
 """Options that several commands share, and how their values are read."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, TypeVar
 
 import typer
 
@@ -11,6 +11,8 @@ from robinhood._errors import ConfigError
 from robinhood._units import parse_size
 
 STORES = ("memcached", "memory", "redis", "shm")
+
+_T = TypeVar("_T")
 
 ScenarioName = Annotated[str, typer.Argument(metavar="SCENARIO", help="A built-in scenario's name, or a TOML file.")]
 Policies = Annotated[str, typer.Option("--policy", metavar="A,B", help="The policies to compare, the baseline first.")]
@@ -38,11 +40,15 @@ def several_of(option: str, text: str, choices: Iterable[str]) -> list[str]:
     return list(dict.fromkeys(one_of(option, name, valid) for name in names))
 
 
-def memory_bytes(text: str | None) -> int | None:
+def parsed(option: str, parse: Callable[[str], _T], text: str) -> _T:
     try:
-        size_bytes = None if text is None else parse_size(text)
+        return parse(text)
     except ValueError as error:
-        raise ConfigError(f"--memory: {error}") from None
+        raise ConfigError(f"{option}: {error}") from None
+
+
+def memory_bytes(text: str | None) -> int | None:
+    size_bytes = None if text is None else parsed("--memory", parse_size, text)
     if size_bytes == 0:
         raise ConfigError("--memory: must be above zero")
     return size_bytes

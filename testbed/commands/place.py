@@ -1,9 +1,8 @@
 """`robinhood place`."""
 
 import re
-from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, TypeVar
+from typing import Annotated
 
 import typer
 
@@ -15,8 +14,6 @@ from robinhood._units import parse_duration
 from testbed.commands import options
 
 MAX_WEIGHT = 1e6
-
-_T = TypeVar("_T")
 
 
 def place(
@@ -79,11 +76,11 @@ def place(
         write_weight=_weight("--write-weight", write_weight),
         max_replicas=max_replicas,
     )
-    component = _parsed("--component", parse_name, component)
-    time_limit_s = _parsed("--time-limit", parse_duration, time_limit)
+    component = options.parsed("--component", parse_name, component)
+    time_limit_s = options.parsed("--time-limit", parse_duration, time_limit)
     sites = read_sites(file, traffic)
     names = sites.names if candidates is None else filter(str.strip, candidates.split(","))
-    allowed = {_parsed("--candidates", sites.find, name) for name in names}
+    allowed = {options.parsed("--candidates", sites.find, name) for name in names}
     with output.output_folder(out, "place") as folder:
         terminal.say(f"Choosing among {len(allowed)} sites")
         try:
@@ -97,13 +94,6 @@ def place(
             report.print_placements(found, settings)
         document = to_builtins(found) | {"config": str(folder / report.CONFIG_FILE)}
         output.publish_document(document, report.render(found, settings), folder / "placement.json", as_json)
-
-
-def _parsed(option: str, parse: Callable[[str], _T], text: str) -> _T:
-    try:
-        return parse(text)
-    except ValueError as error:
-        raise ConfigError(f"{option}: {error}") from None
 
 
 def _percentile(option: str, text: str) -> float:

@@ -55,10 +55,7 @@ def plan(
 
 
 def _slo_s(text: str) -> float:
-    try:
-        slo_s = parse_duration(text)
-    except ValueError as error:
-        raise ConfigError(f"--slo: {error}") from None
+    slo_s = options.parsed("--slo", parse_duration, text)
     if slo_s == 0 or not text.strip()[-1].isalpha():
         raise ConfigError(f"--slo: expected a time above zero with its unit, such as 150ms, got {text!r}")
     return slo_s

@@ -75,11 +75,7 @@ def _workload(
         raise ConfigError(f"--scale: expected {_MIN_SCALE:g} to {_MAX_SCALE:g}, got {scale:g}")
     scenario = scaled(find_scenario(source), scale)
     if duration is not None:
-        try:
-            duration_s = parse_duration(duration)
-        except ValueError as error:
-            raise ConfigError(f"--duration: {error}") from None
-        scenario = with_duration(scenario, duration_s)
+        scenario = with_duration(scenario, options.parsed("--duration", parse_duration, duration))
     if trace is None:
         return Generated(scenario if memory_bytes is None else with_memory(scenario, memory_bytes))
     say(f"Reading {trace}")
