@@ -130,13 +130,7 @@ class Controllers:
         scenario, caches = self._scenario, self.caches
         used, classes, counted = caches.used_bytes().tolist(), caches.classes_in_use().tolist(), tally.lookups.tolist()
         for server, policy in enumerate(self._policies):
-            floors = dict.fromkeys(self.shares[server], self._least_bytes)
-            if caches.paged:
-                floors = {name: slabs.floor_bytes(classes[server][self._columns[name]]) for name in floors}
-                # A floor rises when memcached opens a new size class.
-                if any(self.shares[server][name] < floor for name, floor in floors.items()):
-                    bounds = {name: (floor, math.inf) for name, floor in floors.items()}
-                    self.shares[server] = budget.spread(scenario.memory_bytes, self.shares[server], bounds)
+            floors = self._raise_to_floors(server, classes[server])
             partitions = []
             for name, share in self.shares[server].items():
                 column, members = self._columns[name], self._members[server][name]
@@ -166,6 +160,17 @@ class Controllers:
             )
             self._apply(server, decision)
         self._resize(now_s)
+
+    def _raise_to_floors(self, server: int, classes: list[int]) -> dict[str, float]:
+        """Returns the floors. One rises when memcached opens a new size class, and the other partitions pay for it."""
+        shares = self.shares[server]
+        if not self.caches.paged:
+            return dict.fromkeys(shares, self._least_bytes)
+        floors: dict[str, float] = {name: slabs.floor_bytes(classes[self._columns[name]]) for name in shares}
+        if any(shares[name] < floor for name, floor in floors.items()):
+            bounds = {name: (floor, math.inf) for name, floor in floors.items()}
+            self.shares[server] = budget.spread(self._scenario.memory_bytes, shares, bounds)
+        return floors
 
     def _apply(self, server: int, decision: Decision) -> None:
         shares = self.shares[server] = {name: decision.limits[name] for name in self.shares[server]}
